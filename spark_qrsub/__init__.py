@@ -1,0 +1,1 @@
+"""Quantile regression for longitudinal data on Spark, by optimal Poisson subsampling."""

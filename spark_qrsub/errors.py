@@ -1,0 +1,13 @@
+"""What the package raises and warns with."""
+
+
+class InputError(ValueError):
+    """A fault in the data or the options. The message names the cause and the way out."""
+
+
+class ConvergenceError(RuntimeError):
+    """The estimating equations were not solved, so there is no estimate to report."""
+
+
+class FitWarning(UserWarning):
+    """A doubt about a result. The same text appears in the summary."""
