@@ -1,0 +1,105 @@
+"""The two entry points. docs/interface.md describes every option."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from spark_qrsub.errors import FitWarning
+from spark_qrsub.options import Options, Roles
+from spark_qrsub.pipeline import fit_table, sample_table
+from spark_qrsub.result import Fit
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+
+def quantreg(
+    df: DataFrame | pd.DataFrame,
+    formula: str,
+    subject: str,
+    *,
+    time: str | None = None,
+    tau: float | Iterable[float] = 0.5,
+    corr: str = "independence",
+    size: int = 5000,
+    seed: int = 0,
+    pilot_size: int | None = None,
+    mix: float = 0.15,
+    sampling: str = "optimal",
+    penalty: str | None = None,
+    penalty_strength: float | None = None,
+    refine: bool = False,
+    weights: str | None = None,
+    preset: str | None = None,
+) -> Fit:
+    """Fit linear quantile regression to a long-format table, from a subsample of its subjects.
+
+    Args:
+        df: One row for each observation, in any order.
+        formula: Such as "y ~ x + log(z) + C(group)". "- 1" drops the intercept.
+        subject: The id column. Subjects are drawn whole, and standard errors clustered by them.
+        time: The column that orders a subject's visits. Needed for "ar1" and "ma1".
+        tau: One quantile or several, which share the subsample.
+        corr: The working correlation: "independence", "exchangeable", "ar1" or "ma1".
+        size: The expected number of subjects drawn. At least n uses every subject.
+        seed: With the ids and the data, it decides the draw.
+        pilot_size: The expected subjects in the pilot: 400, or 20 a term if that is more.
+        mix: The share of `size` that is spread uniformly.
+        sampling: "optimal", "exact" (scores every subject) or "uniform".
+        penalty: "alasso" selects terms with the adaptive lasso.
+        penalty_strength: λ. By default BIC chooses it.
+        refine: Go on to the full-data estimator, in a few passes over the table.
+        weights: A column with one positive weight for each subject.
+        preset: "paper" for the paper's literal bandwidth, criterion and BIC.
+
+    Raises:
+        InputError: For a fault in the table or the options.
+        ConvergenceError: If the equations could not be solved.
+    """
+    options = Options.checked(
+        tau=tau, corr=corr, size=size, seed=seed, pilot_size=pilot_size, mix=mix,
+        sampling=sampling, penalty=penalty, penalty_strength=penalty_strength, refine=refine,
+        preset=preset,
+    )  # fmt: skip
+    fit = fit_table(df, formula, Roles(subject, time, weights), options)
+    _warn(fit.warnings)
+    return fit
+
+
+def draw_subsample(
+    df: DataFrame | pd.DataFrame,
+    formula: str,
+    subject: str,
+    *,
+    time: str | None = None,
+    tau: float | Iterable[float] = 0.5,
+    corr: str = "independence",
+    size: int = 5000,
+    seed: int = 0,
+    pilot_size: int | None = None,
+    mix: float = 0.15,
+    sampling: str = "optimal",
+    weights: str | None = None,
+    preset: str | None = None,
+) -> pd.DataFrame:
+    """Choose whom to measure: `subject, probability`, a row for each subject drawn.
+
+    The options are those of `quantreg`. Rows without a response stay eligible, and the pilot
+    comes from the subjects that have one. With sampling="uniform" none needs one.
+    """
+    options = Options.checked(
+        tau=tau, corr=corr, size=size, seed=seed, pilot_size=pilot_size, mix=mix,
+        sampling=sampling, preset=preset,
+    )  # fmt: skip
+    drawn, concerns = sample_table(df, formula, Roles(subject, time, weights), options)
+    _warn(concerns)
+    return drawn
+
+
+def _warn(concerns: Iterable[str]) -> None:
+    for concern in concerns:
+        warnings.warn(concern, FitWarning, stacklevel=3)

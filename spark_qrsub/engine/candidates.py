@@ -1,0 +1,77 @@
+"""Sparing most subjects the shuffle: rule them out in SQL against an upper bound on π_i.
+
+A subject is drawn if u_i < π_i, and u_i is known from its id. Whoever fails against the bound
+would fail against π_i too, so the subsample is the one that scoring everyone gives.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engine import design_sql, sql
+from spark_qrsub.engine.names import KEY, WEIGHT
+from spark_qrsub.engine.table import Table
+from spark_qrsub.stats.bound import Bound, make_bound
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.sampling import Allocation, Scorer
+
+_SMALL_TABLE = 100_000  # rows; below this another scan costs more than it saves
+_BY_ROW_SHARE = 0.1  # of the subjects; above this the tighter bound is worth its grouping
+_BY_SUBJECT_SHARE = 0.4
+_MOST_BROADCAST = 2e6
+_MOST_PRODUCTS = 120  # in one row's bound, to keep the generated code small
+
+
+@dataclass(frozen=True)
+class Candidates:
+    rows: DataFrame  # every row of every candidate
+    share: float  # of the table, as the pilot predicts
+    method: str
+
+
+def find_candidates(
+    table: Table, pilot: Panel, scorer: Scorer, allocation: Allocation, uniform: str, also: str
+) -> Candidates:
+    """The subjects who might be drawn, and those for whom the SQL `also` holds."""
+    layout = table.layout
+    bound = make_bound(scorer, pilot, max(_MOST_PRODUCTS // len(table.design.blocks), 1))
+    by_row = allocation.probabilities(bound.by_row(pilot, layout.longest)).mean()
+    by_subject = allocation.probabilities(bound.by_subject(pilot)).mean()
+    if layout.rows < _SMALL_TABLE or by_subject > _BY_SUBJECT_SHARE:
+        return Candidates(table.rows, 1.0, "everyone")
+
+    terms = _row_terms(table, bound)
+    if by_row <= _BY_ROW_SHARE:
+        method, share = "rows", by_row
+        squared = f"{bound.row_factor(layout.longest)!r}D * q"
+    else:
+        method, share = "subjects", by_subject
+        terms = terms.groupBy(KEY).agg(F.sum("q").alias("q"), F.count("*").alias("m"))
+        squared = f"({bound.gain[0]!r}D + {bound.gain[1]!r}D * m) * q"
+    ceiling = f"{allocation.floor!r}D + {allocation.slope!r}D * sqrt({squared})"
+    keys = terms.where(f"{uniform} <= {ceiling} OR {also}").selectExpr(f"{KEY} AS candidate")
+    if share * layout.subjects < _MOST_BROADCAST:
+        keys = keys.hint("broadcast")
+    rows = table.rows.join(keys, F.expr(f"{KEY} = candidate"), "left_semi")
+    return Candidates(rows, float(share), method)
+
+
+def _row_terms(table: Table, bound: Bound) -> DataFrame:
+    """Each row's key and w² q(x)."""
+    design = table.design
+    parts = [design_sql.squares(design, bound.diagonal, bound.centre)]
+    for direction in bound.directions:
+        offset = sql.literal(float(direction @ bound.centre))
+        parts.append(f"power({design_sql.linear(design, direction)} - {offset}, 2D)")
+    term = sql.total(parts)
+    if WEIGHT in table.prepared.columns:
+        term = f"{WEIGHT} * {WEIGHT} * {term}"
+    if not design.factors:
+        return table.rows.selectExpr(KEY, f"{term} AS q")
+    # Spark pushes no filter through a generator, so each level is looked up once, not once for
+    # every use of it.
+    coded = table.rows.selectExpr("*", *design_sql.codes(design)).selectExpr(KEY, f"{term} AS q")
+    return coded.selectExpr(KEY, "explode(array(q)) AS q")

@@ -1,0 +1,101 @@
+"""The exact count of subjects, and the checks that need all of a subject's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engine import sql
+from spark_qrsub.engine.names import ID, KEY, TIME, WEIGHT
+from spark_qrsub.engine.prepare import Prepared
+from spark_qrsub.engine.tally import Outline
+from spark_qrsub.errors import InputError
+
+FEW_WAVES = 64  # as many as a long has bits
+_BITMAP_WAVES = 16
+
+
+@dataclass(frozen=True)
+class Census:
+    subjects: int
+    longest: int  # no subject has more rows
+
+
+def take_census(prepared: Prepared, frame: DataFrame, outline: Outline) -> Census:
+    """Raises `InputError` for a repeated (subject, time) or a weight that varies in a subject."""
+    times, span = outline.times, outline.key_span
+    few = times is not None and len(times) <= FEW_WAVES
+    weighted = WEIGHT in prepared.columns
+    dense = span is not None and span < 4 * outline.rows
+    if times is not None and len(times) <= _BITMAP_WAVES and dense and not weighted:
+        groups = _bitmaps(frame, [sql.literal(time) for time in times])
+    else:
+        distinct = f"count(DISTINCT {TIME})" if TIME in prepared.columns else "count(*)"
+        if times is not None and few:
+            wave = f"int(array_position({sql.array(times)}, {TIME}))"
+            distinct = f"bit_count(bit_or(shiftleft(1L, {wave})))"
+        varies = f"min({WEIGHT}) != max({WEIGHT})" if weighted else "false"
+        groups = frame.groupBy(KEY).agg(
+            F.expr("count(*) AS visits"),
+            F.expr(f"{distinct} AS seen"),
+            F.expr(f"{varies} AS varies"),
+        )
+        groups = groups.withColumn("subjects", F.lit(1))
+    subjects, longest, repeats, varying = groups.selectExpr(
+        "sum(subjects)", "max(visits)", "max(visits - seen)", "max(varies)"
+    ).collect()[0]
+    if repeats:
+        _refuse_repeat(prepared)
+    if varying:
+        _refuse_weights(prepared, frame)
+    # With few waves their number is the bound, so that both ways of counting give the same.
+    return Census(subjects or 0, len(times) if times and few else longest or 0)
+
+
+def _bitmaps(frame: DataFrame, times: list[str]) -> DataFrame:
+    """Ids that lie close together are counted 64 to a long, with a long for each wave.
+
+    That leaves 64 times fewer groups to hash and shuffle, in whatever order the rows come.
+    """
+    bit = f"shiftleft(1L, int({KEY} & 63))"
+    waves = [f"b{k}" for k in range(len(times))]
+    maps = [
+        f"bit_or(if({TIME} = {t}, {bit}, 0L)) AS {b}" for t, b in zip(times, waves, strict=True)
+    ]
+    return (
+        frame.groupBy(F.expr(f"shiftright({KEY}, 6)"))
+        .agg(F.expr("count(*) AS visits"), *map(F.expr, maps))
+        .selectExpr(
+            f"bit_count({' | '.join(waves)}) AS subjects",
+            "visits",
+            f"{' + '.join(f'bit_count({b})' for b in waves)} AS seen",
+            "false AS varies",
+        )
+    )
+
+
+def _refuse_repeat(prepared: Prepared) -> None:
+    source, roles = prepared.source, prepared.roles
+    assert roles.time is not None
+    pairs = source.frame.where(prepared.usable).selectExpr(
+        f"string({source.raw(roles.subject)}) AS {ID}",
+        f"string({source.raw(roles.time)}) AS {TIME}",
+    )
+    for subject, time, count in pairs.groupBy(ID, TIME).count().where("count > 1").head(1):
+        raise InputError(
+            f"Repeated (subject, time): {roles.subject} = {subject} has {count} rows at "
+            f"{roles.time} = {time}. Visits must have an order, so remove the duplicates, or "
+            'leave out time and use corr="exchangeable" or "independence".'
+        )
+
+
+def _refuse_weights(prepared: Prepared, frame: DataFrame) -> None:
+    ranges = frame.groupBy(ID).agg(F.min(WEIGHT).alias("low"), F.max(WEIGHT).alias("high"))
+    for subject, low, high in ranges.where("low != high").head(1):
+        raise InputError(
+            f"The weight {prepared.roles.weights!r} must be the same in all rows of a subject, "
+            f"but {prepared.roles.subject} = {subject} has both {low} and {high}. Use one "
+            "longitudinal weight for each subject."
+        )

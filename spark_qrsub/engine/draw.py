@@ -1,0 +1,124 @@
+"""Step 2 on Spark: score the subjects, draw, and collect the subsample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub import limits
+from spark_qrsub.engine import sql
+from spark_qrsub.engine.actions import bucket_count, by_bucket, collect, kept
+from spark_qrsub.engine.blocks import Decoder
+from spark_qrsub.engine.candidates import find_candidates
+from spark_qrsub.engine.names import BUCKET, ID, KEY, PROBABILITY, UNIFORM, Y
+from spark_qrsub.engine.pilot import PilotSample, in_pilot, scorer_for
+from spark_qrsub.engine.table import Table
+from spark_qrsub.errors import InputError
+from spark_qrsub.options import Options
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.pilot import allocate
+from spark_qrsub.stats.sampling import Allocation, Scorer, exact
+
+_WITNESS = "witness"  # a pilot subject, read again to see whether the table has changed
+_WAY_OUT = "Lower size; refine=True then gives the full-data estimate without collecting the table."
+
+
+@dataclass(frozen=True)
+class Subsample:
+    panel: Panel  # raw terms, not yet weighted by 1/π
+    probability: np.ndarray
+    subjects: np.ndarray  # ids as the user spelled them
+    changed: bool  # whether the table's rows differed between passes
+
+    def frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame({"subject": self.subjects, "probability": self.probability})
+        return frame.sort_values("subject", ignore_index=True)
+
+
+def draw(table: Table, pilot: PilotSample | None, options: Options) -> Subsample:
+    """Without a pilot the draw is uniform, and takes everyone if `size` is at least n."""
+    layout = table.layout
+    rate = min(options.size / layout.subjects, 1.0)
+    limits.check_collected(rate * layout.rows, table.terms, f"size={options.size}", _WAY_OUT)
+    witness = "false" if pilot is None else in_pilot(options, pilot.rate)
+    if pilot is not None and not table.complete:
+        witness = f"({witness} AND ({sql.finite(Y)} <=> true))"
+    if pilot is None or options.sampling == "uniform":
+        # Its own stage, so that a uniform draw can be the pilot of a later one with the same seed.
+        uniform = sql.uniform(KEY, options.seed, "uniform")
+        rows = table.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {_WITNESS}")
+        chosen = rows.withColumn(PROBABILITY, F.lit(rate))
+        chosen = chosen.where(f"{UNIFORM} < {PROBABILITY} OR {_WITNESS}")
+    else:
+        chosen = _optimal(table, pilot, options, witness)
+
+    frame = collect(chosen)
+    drawn = frame[frame[UNIFORM] < frame[PROBABILITY]]
+    limits.check_collected(len(drawn), table.terms, f"size={options.size}", _WAY_OUT)
+    panel, order = table.decoder.panel(drawn)
+    if panel.subjects < 2:
+        raise InputError(f"The subsample drew {panel.subjects} subjects. Raise size.")
+    first = drawn.iloc[order[panel.starts[:-1]]]
+    changed = rate == 1 and panel.rows != layout.rows
+    if pilot is not None:
+        changed = _differ(pilot.fit.panel, table.decoder.panel(frame[frame[_WITNESS]])[0])
+    return Subsample(panel, first[PROBABILITY].to_numpy(), first[ID].to_numpy(), changed)
+
+
+def _differ(before: Panel, after: Panel) -> bool:
+    if before.rows != after.rows:
+        return True
+    one, two = (np.sort(np.column_stack([p.x, p.y]), axis=0) for p in (before, after))
+    return not np.allclose(one, two, rtol=1e-9, atol=0)
+
+
+def _optimal(table: Table, pilot: PilotSample, options: Options, witness: str) -> DataFrame:
+    layout, panel = table.layout, pilot.fit.panel
+    scorer = scorer_for(table, pilot, options)
+    if options.sampling == "exact":
+        allocation = _exact_allocation(table, scorer, options)
+    else:
+        allocation = allocate(pilot.fit, scorer, layout, options)
+    # Long subjects are the likeliest to be drawn, so the rows can far exceed r times the mean.
+    share = allocation.probabilities(scorer.scores(panel)) @ panel.visits / panel.rows
+    limits.check_collected(share * layout.rows, table.terms, f"size={options.size}", _WAY_OUT)
+
+    uniform = sql.uniform(KEY, options.seed, "draw")
+    candidates = find_candidates(
+        table, panel, scorer, allocation, uniform, in_pilot(options, pilot.rate)
+    )
+    rows = candidates.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {_WITNESS}")
+    schema = rows.withColumn(PROBABILITY, F.lit(1.0)).schema
+    buckets = bucket_count(candidates.share * layout.rows, table.terms)
+    task = partial(draw_bucket, table.decoder, scorer, allocation)
+    return by_bucket(rows, buckets).applyInPandas(lambda frame: task(frame), schema)
+
+
+def draw_bucket(
+    decoder: Decoder, scorer: Scorer, allocation: Allocation, frame: pd.DataFrame
+) -> pd.DataFrame:
+    """The UDF: z_i, π_i and the Bernoulli draw for a bucket of whole subjects."""
+    panel, order = decoder.panel(frame)
+    probability = panel.spread(allocation.probabilities(scorer.scores(panel)))
+    keep = (frame[UNIFORM].to_numpy()[order] < probability) | frame[_WITNESS].to_numpy()[order]
+    return frame.iloc[order[keep]].drop(columns=BUCKET).assign(**{PROBABILITY: probability[keep]})
+
+
+def _exact_allocation(table: Table, scorer: Scorer, options: Options) -> Allocation:
+    """Theorem 3.1. At most r scores can reach T, so only those and one sum are collected."""
+    decoder, layout = table.decoder, table.layout
+
+    def scores(frame: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({"z": scorer.scores(decoder.panel(frame)[0])})
+
+    buckets = by_bucket(table.rows.drop(ID), bucket_count(layout.rows, table.terms))
+    with kept(buckets.applyInPandas(scores, "z double")) as everyone:
+        total = everyone.selectExpr("sum(z)").collect()[0][0]
+        largest = collect(everyone.orderBy(F.desc("z")).limit(options.size))["z"].to_numpy()
+    rest = max(total - largest.sum(), 0.0)
+    return exact(largest, rest, layout.subjects, options.size, options.mix)

@@ -1,0 +1,18 @@
+"""The internal columns. The user's own are renamed first, so nothing can clash with these."""
+
+ID = "id"  # the subject as the user spelled it
+KEY = "key"  # the long that stands for it
+TIME = "t"
+Y = "y"
+WEIGHT = "w"
+UNIFORM = "u"
+PROBABILITY = "probability"
+BUCKET = "bucket"
+
+
+def number_column(position: int) -> str:
+    return f"n{position}"
+
+
+def factor_column(position: int) -> str:
+    return f"f{position}"

@@ -1,0 +1,116 @@
+"""Step 1 on Spark: collect the pilot, and make up for what it misses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from spark_qrsub import limits
+from spark_qrsub.engine import design_sql, sql
+from spark_qrsub.engine.actions import collect
+from spark_qrsub.engine.names import ID, KEY, UNIFORM, Y
+from spark_qrsub.engine.sums import add_up, packed
+from spark_qrsub.engine.table import Table
+from spark_qrsub.errors import InputError
+from spark_qrsub.options import Options
+from spark_qrsub.stats.basis import Basis, RankDeficient, gram
+from spark_qrsub.stats.pilot import Patch, Pilot, fit_pilot, make_scorer
+from spark_qrsub.stats.sampling import Scorer
+
+_THIN = 8  # a level or term that fewer pilot subjects have is measured on the whole table
+_MOST_THIN_TERMS = 20
+
+
+@dataclass(frozen=True)
+class PilotSample:
+    fit: Pilot
+    rows: pd.DataFrame  # in the order of `fit.panel`
+    rate: float
+
+
+def draw_pilot(table: Table, options: Options) -> PilotSample:
+    """A uniform Poisson draw from the subjects that have a response."""
+    rows, subjects, layout = table.rows, table.layout.subjects, table.layout
+    wanted = options.pilot_subjects(table.terms)
+    if not table.complete:
+        rows = rows.where(sql.finite(Y))
+        subjects = rows.select(KEY).distinct().count()
+        if subjects == 0:
+            raise InputError(
+                f"No subject has the response {table.prepared.formula.response.text!r}, so there "
+                'is no pilot. Draw one with sampling="uniform", measure it, and draw again.'
+            )
+        if subjects < layout.subjects / 2 and options.pilot_size is None:
+            wanted *= 10  # these responses were measured to be a pilot, so waste none
+    rate = min(wanted / subjects, 1.0)
+    expected = rate * subjects * layout.rows / layout.subjects
+    limits.check_collected(expected, table.terms, "The pilot", "Lower pilot_size.")
+    if rate <= table.screened.rate:
+        frame = table.screened.rows
+        frame = frame[(frame[UNIFORM] < rate) & np.isfinite(frame[Y].astype(float))]
+    else:
+        frame = collect(rows.where(in_pilot(options, rate)).drop(ID))
+    panel, order = table.decoder.panel(frame)
+    if panel.subjects < 2:
+        raise InputError(f"The pilot drew {panel.subjects} subjects. Raise pilot_size.")
+    return PilotSample(fit_pilot(panel, layout, options), frame.iloc[order], rate)
+
+
+def in_pilot(options: Options, rate: float) -> str:
+    return f"{sql.uniform(KEY, options.seed, 'pilot')} < {rate!r}D"
+
+
+def scorer_for(table: Table, pilot: PilotSample, options: Options) -> Scorer:
+    """Raises `RankDeficient` only if the terms are collinear in the whole table."""
+    basis = pilot.fit.basis
+    replaces, conditions = _thin(table, pilot)
+    if len(conditions) <= _MOST_THIN_TERMS:
+        patch = None
+        if conditions:
+            patch = Patch(replaces, table_gram(table, basis, " OR ".join(conditions)))
+        try:
+            return make_scorer(pilot.fit, table.layout, options, patch)
+        except RankDeficient:
+            pass
+    patch = Patch(np.ones_like(replaces), table_gram(table, basis))
+    return make_scorer(pilot.fit, table.layout, options, patch)
+
+
+def _thin(table: Table, pilot: PilotSample) -> tuple[np.ndarray, list[str]]:
+    """The pilot's rows of kinds that it has too few of, and SQL for the same kinds."""
+    design, panel = table.design, pilot.fit.panel
+    owner = panel.spread(np.arange(panel.subjects))
+    marked, conditions = np.zeros(panel.rows, dtype=bool), []
+    for k, code in enumerate(table.decoder.codes(pilot.rows)):
+        count = len(design.factors[k].levels)
+        holders = np.bincount(np.unique(owner * count + code) % count, minlength=count)
+        if thin := np.flatnonzero(holders < _THIN).tolist():
+            marked |= np.isin(code, thin)
+            conditions.append(f"{design_sql.code_column(k)} IN ({', '.join(map(str, thin))})")
+    usual = np.median(panel.x, axis=0)
+    unusual = panel.x != usual
+    for k in np.flatnonzero((panel.total(unusual) > 0).sum(axis=0) < _THIN):
+        if design.columns[k].numbers or len(design.columns[k].levels) > 1:
+            marked |= unusual[:, k]
+            term = design_sql.linear(design, np.eye(panel.terms)[k])
+            conditions.append(f"{term} != {sql.literal(float(usual[k]))}")
+    return marked, conditions
+
+
+def table_gram(table: Table, basis: Basis, condition: str = "true") -> np.ndarray:
+    """Σ w x̃ x̃' over the rows that meet the condition."""
+    decoder = table.decoder
+
+    def sums(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        total = np.zeros((len(basis.scale),) * 2)
+        for batch in batches:
+            panel = decoder.panel(batch)[0]
+            total += gram(replace(panel, x=basis.apply(panel.x)))
+        yield packed(total)
+
+    rows = table.rows.drop(ID)
+    chosen = rows.selectExpr("*", *design_sql.codes(table.design)).where(condition)
+    return add_up(chosen.select(rows.columns), sums, table.terms**2).reshape(table.terms, -1)

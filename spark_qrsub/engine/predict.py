@@ -1,0 +1,92 @@
+"""Predicted quantiles, and how well they fit a table, in Spark SQL alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from spark_qrsub.engine import design_sql, sql
+from spark_qrsub.engine.names import factor_column, number_column
+from spark_qrsub.engine.prepare import all_finite
+from spark_qrsub.engine.source import Source
+from spark_qrsub.errors import InputError
+from spark_qrsub.formula.design import Design, Factor
+from spark_qrsub.formula.variable import Variable
+
+
+def predict(
+    df: DataFrame, design: Design, coefficients: np.ndarray, names: Sequence[str], unseen: str
+) -> DataFrame:
+    source = Source(df)
+    if taken := [name for name in names if name.lower() in map(str.lower, source.names)]:
+        raise InputError(f"The table already has a column {taken[0]!r}. Choose another prefix.")
+    quantiles = [f"quantiles[{k}]" for k in range(len(names))]
+    frame = _with_quantiles(source, design, coefficients, unseen)
+    return frame.selectExpr(*source.frame.columns, *quantiles).toDF(*source.names, *names)
+
+
+def score(
+    df: DataFrame,
+    design: Design,
+    coefficients: np.ndarray,
+    taus: Sequence[float],
+    response: Variable,
+    weights: str | None,
+) -> pd.DataFrame:
+    source = Source(df)
+    y, w = response.sql(source.number), "1D" if weights is None else source.number(weights)
+    usable = f"quantiles IS NOT NULL AND {all_finite(source, [response])} AND {sql.finite(w)}"
+    rows = _with_quantiles(source, design, coefficients, "null").selectExpr(
+        f"if({usable} AND {w} > 0, {w}, null) AS w", f"{y} AS y", "quantiles"
+    )
+    sums = ["count(*)", "count(w)", "sum(w)"]
+    for k, tau in enumerate(taus):
+        below = f"double(y < quantiles[{k}])"
+        sums += [f"sum(w * (y - quantiles[{k}]) * ({tau!r}D - {below}))", f"sum(w * {below})"]
+    read, scored, weight, *totals = rows.selectExpr(*sums).collect()[0]
+    if scored == 0:
+        raise InputError("No row has both a response and a prediction, so none can be scored.")
+    loss, share = np.reshape(totals, (-1, 2)).T / weight
+    counts = {"rows": scored, "skipped": read - scored}
+    return pd.DataFrame({"tau": taus, "pinball_loss": loss, "share_below": share} | counts)
+
+
+def _with_quantiles(
+    source: Source, design: Design, coefficients: np.ndarray, unseen: str
+) -> DataFrame:
+    """The source's frame with the array `quantiles`: sorted, and null if an input is unusable."""
+    if unseen not in ("null", "error"):
+        raise InputError(f"unseen must be 'null' or 'error', not {unseen!r}.")
+    matched = [_match(source, factor) for factor in design.factors]
+    design = replace(design, factors=tuple(factor for _, factor in matched))
+    values = [f"{v.sql(source.number)} AS {number_column(k)}" for k, v in enumerate(design.numbers)]
+    values += [f"{value} AS {factor_column(k)}" for k, (value, _) in enumerate(matched)]
+    frame = source.frame.selectExpr("*", *values).selectExpr("*", *design_sql.codes(design))
+
+    cases, known = [], [all_finite(source, list(design.numbers))]
+    for k, factor in enumerate(design.factors):
+        known.append(f"{design_sql.code_column(k)} IS NOT NULL")
+        if unseen == "error":
+            text = sql.literal(f"The model has not seen this level of {factor.variable.text}: ")
+            fails = f"raise_error(concat({text}, string({factor_column(k)})))"
+            cases.append(f"WHEN {factor_column(k)} IS NOT NULL AND NOT {known[-1]} THEN {fails}")
+    planes = ", ".join(design_sql.linear(design, row) for row in coefficients)
+    cases.append(f"WHEN {sql.joined('AND', known, 'true')} THEN sort_array(array({planes}))")
+    return frame.selectExpr("*", f"CASE {' '.join(cases)} END AS quantiles")
+
+
+def _match(source: Source, factor: Factor) -> tuple[str, Factor]:
+    """The column and the levels in one type, although the fit's table may have used another."""
+    value, kind = source.level(factor.variable.columns[0])
+    fitted = type(factor.levels[0])
+    if kind is fitted:
+        return value, factor
+    if fitted is str:
+        return f"string({value})", factor
+    if fitted is bool and kind is str:
+        return f"try_cast({value} AS boolean)", factor
+    return f"try_cast({value} AS double)", replace(factor, levels=tuple(map(float, factor.levels)))

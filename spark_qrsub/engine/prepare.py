@@ -1,0 +1,112 @@
+"""The formula's variables as Spark columns, and the reasons for which a row is left out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+
+from spark_qrsub.engine import sql
+from spark_qrsub.engine.source import Source
+from spark_qrsub.formula.parse import Formula
+from spark_qrsub.formula.variable import Variable
+from spark_qrsub.options import Roles
+from spark_qrsub.engine.names import ID, KEY, TIME, WEIGHT, Y, factor_column, number_column
+
+
+@dataclass(frozen=True)
+class Cause:
+    condition: str
+    text: str
+    severity: str = "count"  # or "warn", or "refuse"
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Lazy: nothing has been read yet."""
+
+    source: Source
+    formula: Formula
+    roles: Roles
+    columns: dict[str, str]  # internal name -> SQL over `source.frame`
+    factors: dict[Variable, type]  # in the order of their columns, with their levels' type
+    usable: str  # SQL, never null
+    causes: list[Cause]  # the first that holds is why a row is not usable
+
+    def frame(self, only_usable: bool) -> DataFrame:
+        rows = self.source.frame.where(self.usable) if only_usable else self.source.frame
+        return rows.selectExpr(*(f"{value} AS {name}" for name, value in self.columns.items()))
+
+
+def prepare(
+    df: DataFrame, formula: Formula, roles: Roles, timed: bool, needs_response: bool
+) -> Prepared:
+    """`timed` says whether the time column matters; when it does not, it is never read."""
+    source = Source(df)
+    key = source.key(roles.subject)
+    columns = {ID: source.raw(roles.subject), KEY: key}
+    causes = [Cause(f"{key} IS NULL", f"{roles.subject} is missing")]
+    if rounded := source.rounded_id(roles.subject):
+        text = (
+            f"the id {roles.subject!r} is a floating-point number too large to keep every digit, "
+            "so subjects may have merged. Load it as text or as a whole number"
+        )
+        causes.append(Cause(rounded, text, "refuse"))
+    if roles.time is not None:
+        source.raw(roles.time)
+        if timed:
+            columns[TIME] = source.time(roles.time)[0]
+            causes.append(Cause(f"{columns[TIME]} IS NULL", f"{roles.time} is missing"))
+
+    factors: dict[Variable, type] = {}
+    numbers: list[Variable] = []
+    for variable in formula.variables:
+        name = variable.columns[0]
+        if variable.categorical or (variable.bare and source.is_text(name)):
+            value, kind = source.level(name)
+            columns[factor_column(len(factors))], factors[variable] = value, kind
+            causes.append(Cause(f"{value} IS NULL", f"{name} is missing"))
+        else:
+            columns[number_column(len(numbers))] = variable.sql(source.number)
+            numbers.append(variable)
+
+    present = {name.lower() for name in source.names}
+    if needs_response or all(name.lower() in present for name in formula.response.columns):
+        columns[Y] = formula.response.sql(source.number)
+    else:
+        columns[Y] = "double(null)"
+    if needs_response:
+        numbers.insert(0, formula.response)
+    if roles.weights is not None:
+        columns[WEIGHT] = weight = source.number(roles.weights)
+        numbers.append(Variable.named(roles.weights))
+        text = f"the weight {roles.weights!r} is negative. Correct or remove those rows"
+        causes += [Cause(f"{weight} < 0", text, "refuse")]
+        causes += [Cause(f"{weight} = 0", f"{roles.weights} is zero")]
+
+    checks = [f"NOT ({cause.condition})" for cause in causes] + [all_finite(source, numbers)]
+    usable = f"({sql.joined('AND', checks, 'true')} <=> true)"
+    return Prepared(
+        source, formula, roles, columns, factors, usable, causes + _why(source, numbers)
+    )
+
+
+def all_finite(source: Source, variables: list[Variable]) -> str:
+    """One test for all of them and their columns: a null, NaN or infinity survives a sum."""
+    values = [source.number(name) for variable in variables for name in variable.columns]
+    values += [variable.sql(source.number) for variable in variables]
+    return sql.finite(sql.total(list(dict.fromkeys(values))))
+
+
+def _why(source: Source, variables: list[Variable]) -> list[Cause]:
+    causes = []
+    for name in dict.fromkeys(name for variable in variables for name in variable.columns):
+        value = source.number(name)
+        causes.append(Cause(f"{value} IS NULL", f"{name} is missing"))
+        causes.append(Cause(f"isnan({value})", f"{name} is NaN"))
+        causes.append(Cause(f"NOT {sql.finite(value)}", f"{name} is infinite", "warn"))
+    for variable in variables:
+        if not variable.bare:
+            undefined = f"NOT ({sql.finite(variable.sql(source.number))} <=> true)"
+            causes.append(Cause(undefined, f"{variable.text} is undefined or infinite", "warn"))
+    return [*causes, Cause("true", "the values are too large to add up. Rescale them", "refuse")]

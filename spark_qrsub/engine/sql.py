@@ -1,0 +1,46 @@
+"""Pieces of SQL text. Only internal names, numbers and hex-encoded strings ever go into them."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Sequence
+
+from spark_qrsub.formula.variable import Level
+
+
+def literal(value: Level) -> str:
+    if isinstance(value, str):
+        # Hex needs no escaping, whatever the session's parser settings.
+        return f"string(X'{value.encode().hex()}')"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"({value}L)" if isinstance(value, int) else f"({float(value)!r}D)"
+
+
+def array(values: Iterable[Level]) -> str:
+    return f"array({', '.join(map(literal, values))})"
+
+
+def joined(operator: str, parts: Sequence[str], empty: str) -> str:
+    """A balanced tree of `operator`: a long chain would overflow the analyser's stack."""
+    if len(parts) <= 1:
+        return parts[0] if parts else empty
+    half = len(parts) // 2
+    left, right = joined(operator, parts[:half], empty), joined(operator, parts[half:], empty)
+    return f"({left} {operator} {right})"
+
+
+def total(parts: Sequence[str]) -> str:
+    return joined("+", parts, "0D")
+
+
+def finite(value: str) -> str:
+    """True for a number, false for NaN (which Spark sorts above all) and ±∞, null for null."""
+    return f"(abs({value}) < double('Infinity'))"
+
+
+def uniform(key: str, seed: int, stage: str) -> str:
+    """A number in [0, 1) that depends on the subject, the seed and the stage, and nothing else."""
+    digest = hashlib.sha256(f"{stage} {seed}".encode()).digest()
+    salt = int.from_bytes(digest[:7], "big")
+    return f"(shiftrightunsigned(xxhash64({key}, {salt}L), 11) * {2.0**-53!r}D)"

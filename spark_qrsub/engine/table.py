@@ -1,0 +1,105 @@
+"""Step 0: validate the table once, and learn what the later steps need to know of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from spark_qrsub import limits
+from spark_qrsub.engine.blocks import Decoder
+from spark_qrsub.engine.census import FEW_WAVES, take_census
+from spark_qrsub.engine.from_pandas import to_spark
+from spark_qrsub.engine.prepare import Prepared, prepare
+from spark_qrsub.engine.screen import Screened, screen
+from spark_qrsub.engine.session import active_session
+from spark_qrsub.engine.source import find_column
+from spark_qrsub.engine.tally import find_levels, outline
+from spark_qrsub.errors import InputError
+from spark_qrsub.formula.design import Design
+from spark_qrsub.formula.parse import Formula, build_design
+from spark_qrsub.options import Options, Roles
+from spark_qrsub.stats.pilot import Layout
+
+
+@dataclass(frozen=True)
+class Table:
+    prepared: Prepared
+    rows: DataFrame  # the usable rows, in internal columns
+    decoder: Decoder
+    layout: Layout
+    screened: Screened
+    complete: bool  # whether every usable row is sure to have a response
+
+    @property
+    def design(self) -> Design:
+        return self.decoder.design
+
+    @property
+    def terms(self) -> int:
+        return len(self.design.columns)
+
+
+def as_spark(df: Any, columns: list[str] | None = None) -> DataFrame:
+    """A Spark DataFrame as it is; a pandas one handed to Spark, only `columns` if given."""
+    if isinstance(df, pd.DataFrame):
+        df = df.reset_index() if any(n and n not in df for n in df.index.names) else df
+        names = [str(name) for name in df.columns]
+        if columns is not None:
+            df = df.iloc[:, sorted({find_column(name, names) for name in columns})]
+        return to_spark(active_session(), df)
+    if not hasattr(df, "sparkSession") or not hasattr(df, "selectExpr"):
+        raise InputError(f"The table must be a Spark or pandas DataFrame, not {type(df).__name__}.")
+    if df.isStreaming:
+        raise InputError("The table is a stream. Write it to a table first, and fit that.")
+    return df
+
+
+def spark_table(df: Any, formula: Formula, roles: Roles, needs_response: bool) -> DataFrame:
+    """`as_spark`, with the columns that a fit uses."""
+    wanted = [roles.subject, *(name for name in (roles.time, roles.weights) if name is not None)]
+    wanted += [name for variable in formula.variables for name in variable.columns]
+    if isinstance(df, pd.DataFrame):
+        present = {str(name).lower() for name in df.columns}
+        wanted += [n for n in formula.response.columns if needs_response or n.lower() in present]
+    return as_spark(df, wanted)
+
+
+def open_table(
+    df: DataFrame, formula: Formula, roles: Roles, options: Options, needs_response: bool = True
+) -> Table:
+    timed = roles.timed(options)
+    if options.penalty is not None and not formula.terms:
+        raise InputError("The penalty has nothing to select: the formula has only an intercept.")
+    prepared = prepare(df, formula, roles, timed, needs_response)
+
+    whole = outline(prepared)
+    if whole.rows == 0:
+        raise InputError("The table is empty: it has no rows.")
+    pilot_subjects = options.pilot_subjects(len(formula.terms) + 1)
+    screened = screen(prepared, whole.rows, pilot_subjects, options.seed)
+    usable = whole.rows - sum(count for _, count in screened.dropped)
+    if usable <= 0:
+        reasons = "; ".join(f"{cause.text} in {count:,}" for cause, count in screened.dropped)
+        raise InputError(f"None of the table's {whole.rows:,} rows is usable: {reasons}.")
+    # With nothing to drop, later scans skip the test and read only the columns that they use.
+    rows = prepared.frame(only_usable=bool(screened.dropped))
+
+    design = build_design(formula, find_levels(prepared, rows))
+    census = take_census(prepared, rows, whole)
+    limits.check_subject(census.longest, len(design.columns), roles.subject)
+    if census.subjects < 2:
+        raise InputError(
+            f"The subject column {roles.subject!r} has one value in the usable rows. Standard "
+            "errors are clustered by subject, so they need many."
+        )
+    waves = len(whole.times or ())
+    # Many distinct times are waves only if a typical subject is seen at a fair share of them.
+    regular = 0 < waves <= max(FEW_WAVES, 10 * usable / census.subjects)
+    layout = Layout(
+        census.subjects, usable, census.longest, waves if regular else None, design.intercept
+    )
+    decoder = Decoder(design, None if whole.times is None else pd.Index(whole.times), regular)
+    return Table(prepared, rows, decoder, layout, screened, needs_response)

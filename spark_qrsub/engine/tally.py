@@ -1,0 +1,81 @@
+"""Narrow scans for the distinct times and the factors' levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub import limits
+from spark_qrsub.engine.names import KEY, TIME, factor_column
+from spark_qrsub.engine.prepare import Prepared
+from spark_qrsub.engine.time_labels import in_time_order
+from spark_qrsub.errors import InputError
+from spark_qrsub.formula.variable import Level, Variable
+
+_MOST_WAVES = 1000
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The table before any row is dropped."""
+
+    rows: int
+    times: list[Level] | None  # in order; None without a time column, or if there are too many
+    key_span: int | None  # the largest key less the smallest, if that came with the scan
+
+
+def outline(prepared: Prepared) -> Outline:
+    frame, name = prepared.frame(only_usable=False), prepared.roles.time
+    if TIME not in prepared.columns or name is None:
+        return Outline(frame.count(), None, None)
+    labelled = prepared.source.time(name)[1] is str
+    most = limits.TIME_LABELS if labelled else _MOST_WAVES
+    tallies = frame.groupBy(TIME).agg(F.count("*"), F.min(KEY), F.max(KEY)).head(most + 2)
+    times = [row[0] for row in tallies if row[0] is not None]
+    if len(times) > most:
+        if labelled:
+            raise InputError(
+                f"The time column {name!r} is text with more than {most:,} distinct values. "
+                "Convert it to timestamps or numbers."
+            )
+        return Outline(frame.count(), None, None)
+    keys = [key for row in tallies for key in row[2:] if key is not None]
+    return Outline(
+        sum(row[1] for row in tallies),
+        list(in_time_order(sorted(times), name)) if labelled else sorted(times),
+        max(keys) - min(keys) if keys else None,
+    )
+
+
+def find_levels(prepared: Prepared, frame: DataFrame) -> dict[Variable, list[Level]]:
+    """Each factor's levels among the usable rows, all in one scan."""
+    if not prepared.factors:
+        return {}
+    count = len(prepared.factors)
+    texts = ", ".join(f"string({factor_column(k)})" for k in range(count))
+    found = frame.selectExpr(f"posexplode(array({texts}))").distinct()
+    # However the limit cuts, some factor then shows more levels than are allowed.
+    pairs = found.head(count * limits.LEVELS + 1)
+    levels: dict[Variable, list[Level]] = {}
+    for k, (variable, kind) in enumerate(prepared.factors.items()):
+        seen = [text for position, text in pairs if position == k]
+        name = variable.columns[0]
+        if variable.bare and 2 * sum(map(_looks_numeric, seen)) > len(seen):
+            raise prepared.source.not_numeric(name, f", or write C({name}) if it is a factor")
+        if len(seen) > limits.LEVELS:
+            raise InputError(
+                f"The factor {variable.text} has more than {limits.LEVELS:,} levels, which is the "
+                "limit. Merge levels, or remove it; a term for each subject is not supported."
+            )
+        levels[variable] = [text == "true" if kind is bool else kind(text) for text in seen]
+    return levels
+
+
+def _looks_numeric(text: str) -> bool:
+    try:
+        float(text.replace(",", ""))
+    except ValueError:
+        return False
+    return True

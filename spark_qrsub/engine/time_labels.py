@@ -1,0 +1,111 @@
+"""Putting times held as text in order: numbers, dates, or numbered labels. Never the alphabet."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import datetime, timezone
+from functools import partial
+from itertools import pairwise, product
+from typing import Any
+
+from spark_qrsub.errors import InputError
+
+_DAY_FIRST = ("%d %m %Y", "%d %m %y")
+_MONTH_FIRST = ("%m %d %Y", "%m %d %y")
+_OTHER_DATES = (
+    *("%Y %m %d", "%Y %m", "%m %Y", "%y %m %d"),
+    *("%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d", "%b %Y", "%b %y", "%Y %b"),
+)
+_CLOCKS = ("", " %H %M", " %H %M %S", " %H %M %S %f", " %I %M %p", " %I %M %S %p")
+_MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
+_DATE_SHAPED = re.compile(r"\d+([-/.])\d+\1\d+")
+_WAY_OUT = "Convert the column to numbers or to ISO dates (2020-03-01)."
+
+
+def in_time_order(labels: Sequence[str], column: str) -> list[str]:
+    """Sort distinct labels, or raise `InputError` if no reading, or more than one, orders them."""
+    if len(labels) < 2:
+        return list(labels)
+    dates = [partial(_date, form) for form in (*_DAY_FIRST, *_MONTH_FIRST, *_OTHER_DATES)]
+    failures: list[tuple[int, str]] = []
+    for readers in ([_number], [_iso], dates, [partial(_numbered, _shape(labels[0]))]):
+        readings = [values for read in readers if (values := _read(read, labels, failures))]
+        orders = [_sorted(labels, values, column) for values in readings]
+        for other in orders[1:]:
+            if other != orders[0]:
+                one, two = next(p for p in zip(orders[0], other, strict=True) if p[0] != p[1])
+                raise InputError(
+                    f"The dates in {column!r} are ambiguous: whether {one!r} comes before {two!r} "
+                    f"depends on which number is the day and which the month. {_WAY_OUT}"
+                )
+        if orders:
+            return orders[0]
+    raise InputError(
+        f"Cannot put the times in {column!r} in order: {max(failures)[1]!r} is not a number, a "
+        "date or a numbered label (wave2, wave10) spelled like the others. " + _WAY_OUT
+    )
+
+
+def _read(
+    read: Callable[[str], Any], labels: Sequence[str], failures: list[tuple[int, str]]
+) -> list[Any]:
+    values = []
+    for label in labels:
+        try:
+            values.append(read(label.strip()))
+        except ValueError:
+            failures.append((len(values), label))
+            return []
+    return values
+
+
+def _sorted(labels: Sequence[str], values: list[Any], column: str) -> list[str]:
+    pairs = sorted(zip(values, labels, strict=True))
+    for (value, label), (following, other) in pairwise(pairs):
+        if value == following:
+            raise InputError(
+                f"{label!r} and {other!r} in {column!r} are one time spelled two ways. {_WAY_OUT}"
+            )
+    return [label for _, label in pairs]
+
+
+def _number(label: str) -> float:
+    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", label):
+        raise ValueError(label)
+    return int(label) if label.isdecimal() else float(label)
+
+
+def _iso(label: str) -> datetime:
+    if not re.match(r"\d{4}-\d\d-\d\d", label):
+        raise ValueError(label)
+    moment = datetime.fromisoformat(label.replace("Z", "+00:00"))
+    return moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
+
+
+def _date(form: str, label: str) -> datetime:
+    words = re.findall(
+        r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th|t)(?![a-z])", " ", label.lower())
+    )
+    text = " ".join(month[1] if (month := _MONTH.fullmatch(word)) else word for word in words)
+    for date, clock in product([form], _CLOCKS if ":" in label else [""]):
+        if (date + clock).count("%") == len(words):
+            return datetime.strptime(text, date + clock)
+    raise ValueError(label)
+
+
+def _shape(label: str) -> str:
+    return re.sub(r"[\s_]", "", re.sub(r"\d+(st|nd|rd|th)?", "#", label.lower()))
+
+
+def _numbered(shape: str, label: str) -> tuple[int, ...]:
+    """wave2, or 2020Q1 and Q1 2020: one number, or a four-digit year with one other."""
+    numbers = re.findall(r"\d+", label)
+    # The dash in "day-7" may be a minus sign, and then the order would be reversed.
+    signed = len(numbers) == 1 and re.search(r"(^|\s)-\d", label)
+    if _shape(label) != shape or signed or _DATE_SHAPED.search(label):
+        raise ValueError(label)
+    years = [number for number in numbers if len(number) == 4]
+    if len(numbers) == 1 or (len(numbers) == 2 and len(years) == 1):
+        return tuple(map(int, sorted(numbers, key=lambda number: len(number) != 4)))
+    raise ValueError(label)

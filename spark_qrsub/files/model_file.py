@@ -1,0 +1,169 @@
+"""The model file: versioned JSON, described in docs/model-file.md."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from spark_qrsub import limits
+from spark_qrsub.errors import InputError
+from spark_qrsub.files import storage
+from spark_qrsub.formula.design import Column, Design, Factor
+from spark_qrsub.formula.variable import Variable, parse_call
+from spark_qrsub.model import Counts, Model, PenaltyPath
+from spark_qrsub.options import Options, Roles, whole_number
+
+_FORMAT = "spark_qrsub model"
+_VERSION = 1
+
+
+def save(model: Model, path: str) -> None:
+    storage.write_text(path, dumps(model))
+
+
+def load(path: str) -> Model:
+    return loads(storage.read_text(path, "model.json"), path)
+
+
+def dumps(model: Model) -> str:
+    design = model.design
+    document = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "package_version": model.version,
+        "formula": model.formula,
+        "columns": asdict(model.roles),
+        "options": asdict(model.options),
+        "response": _spelled(model.response),
+        "numbers": [_spelled(variable) for variable in design.numbers],
+        "factors": [_spelled(f.variable) | {"levels": f.levels} for f in design.factors],
+        "terms": [asdict(column) for column in design.columns],
+        "coefficients": model.coefficients,
+        "covariances": model.covariances,
+        "correlations": model.correlations,
+        "paths": [asdict(path) for path in model.paths],
+        "counts": asdict(model.counts),
+        "notes": model.notes,
+        "warnings": model.warnings,
+    }
+    entries = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}"
+        for key, value in document.items()
+    )
+    return "{\n" + ",\n".join(entries) + "\n}\n"
+
+
+def loads(text: str, name: str) -> Model:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is truncated, or is not a model file: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise InputError(f"{name} is not a spark_qrsub model file.")
+    version = document.get("format_version")
+    if isinstance(version, int) and version > _VERSION:
+        raise InputError(
+            f"{name} has format version {version}, from a newer spark_qrsub; this one reads up "
+            f"to {_VERSION}. Upgrade the package."
+        )
+    try:
+        return _model(document)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"The model file {name} is damaged: {reason}.") from None
+
+
+def _spelled(variable: Variable) -> dict[str, Any]:
+    return {"column" if variable.bare else "expression": variable.text}
+
+
+def _variable(entry: dict[str, Any]) -> Variable:
+    """Expressions pass the same checks as in a formula, so a file can do no more than one."""
+    if "column" in entry:
+        return Variable.named(_text(entry["column"]))
+    return parse_call(_text(entry["expression"]))
+
+
+def _model(document: dict[str, Any]) -> Model:
+    whole_number("format_version", document["format_version"], 1)
+    options, design = Options.checked(**document["options"]), _design(document)
+    shape = len(options.tau), len(design.columns)
+    if list(options.tau) != document["options"]["tau"]:
+        raise ValueError("its quantiles are out of order")
+    if len(document["paths"]) not in (0, shape[0]):
+        raise ValueError("it does not have a path for each quantile")
+    counts = dict(document["counts"])
+    dropped = {_text(k): whole_number("dropped", n, 0) for k, n in counts.pop("dropped").items()}
+    roles = {role: name and _text(name) for role, name in document["columns"].items()}
+    return Model(
+        formula=_text(document["formula"]),
+        roles=Roles(**roles),
+        options=options,
+        response=_variable(document["response"]),
+        design=design,
+        coefficients=_array(document, "coefficients", shape),
+        covariances=_array(document, "covariances", (*shape, shape[1])),
+        correlations=tuple(_array(document, "correlations", shape[:1]).tolist()),
+        paths=tuple(_path(entry, shape[1]) for entry in document["paths"]),
+        counts=Counts(dropped=dropped, **{k: whole_number(k, n, 0) for k, n in counts.items()}),
+        notes=tuple(map(_text, document["notes"])),
+        warnings=tuple(map(_text, document["warnings"])),
+        version=_text(document["package_version"]),
+    )
+
+
+def _design(document: dict[str, Any]) -> Design:
+    numbers = tuple(map(_variable, document["numbers"]))
+    factors = tuple(Factor(_variable(f), tuple(f["levels"])) for f in document["factors"])
+    for factor in factors:
+        kinds = {type(level) for level in factor.levels}
+        if len(kinds) != 1 or not kinds <= {str, int, float, bool}:
+            raise ValueError(f"the levels of {factor.variable.text} are not of one simple type")
+    columns = []
+    for term in document["terms"]:
+        levels = [(_position(f, factors), k) for f, k in term["levels"]]
+        if math.prod(len(factors[f].levels) for f, _ in levels) > limits.TERMS**2:
+            raise ValueError("a term crosses too many levels")
+        columns.append(
+            Column(
+                _text(term["name"]),
+                tuple(_position(k, numbers) for k in term["numbers"]),
+                tuple((f, _position(k, factors[f].levels)) for f, k in levels),
+            )
+        )
+    if not columns:
+        raise ValueError("it has no terms")
+    return Design(numbers, factors, tuple(columns))
+
+
+def _path(entry: dict[str, Any], terms: int) -> PenaltyPath:
+    steps = len(entry["strengths"])
+    return PenaltyPath(
+        _array(entry, "strengths", (steps,)),
+        _array(entry, "coefficients", (steps, terms)),
+        _array(entry, "bic", (steps,)),
+        _position(entry["chosen"], entry["strengths"]),
+    )
+
+
+def _array(entry: dict[str, Any], key: str, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.array(entry[key], dtype=float)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise ValueError(f"{key} is not {' by '.join(map(str, shape))} finite numbers")
+    return values
+
+
+def _position(value: Any, among: Any) -> int:
+    if type(value) is not int or not 0 <= value < len(among):
+        raise ValueError(f"the position {value!r} is out of range")
+    return value
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{value!r} is not text")
+    return value

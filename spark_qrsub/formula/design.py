@@ -1,0 +1,81 @@
+"""The columns of the design matrix, once the factors' levels are known.
+
+Spark carries a factor as one column. It is expanded here, on the few rows that reach NumPy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spark_qrsub.formula.variable import Level, Variable
+
+
+@dataclass(frozen=True)
+class Factor:
+    variable: Variable
+    levels: tuple[Level, ...]  # all of one type
+
+
+@dataclass(frozen=True)
+class Column:
+    """A product of numeric variables and level indicators; the intercept has neither."""
+
+    name: str
+    numbers: tuple[int, ...] = ()  # positions in `Design.numbers`
+    levels: tuple[tuple[int, int], ...] = ()  # (position in `Design.factors`, of its level)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns over the same variables. In any row at most one of them is not zero."""
+
+    numbers: tuple[int, ...]
+    factors: tuple[int, ...]
+    columns: np.ndarray  # indexed by the factors' level positions: that column, or -1
+
+
+@dataclass(frozen=True)
+class Design:
+    numbers: tuple[Variable, ...]
+    factors: tuple[Factor, ...]
+    columns: tuple[Column, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def intercept(self) -> bool:
+        return not (self.columns[0].numbers or self.columns[0].levels)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        blocks: dict[tuple[tuple[int, ...], tuple[int, ...]], Block] = {}
+        for position, column in enumerate(self.columns):
+            key = column.numbers, tuple(factor for factor, _ in column.levels)
+            if key not in blocks:
+                shape = [len(self.factors[factor].levels) for factor in key[1]]
+                blocks[key] = Block(*key, np.full(shape, -1))
+            blocks[key].columns[tuple(level for _, level in column.levels)] = position
+        return list(blocks.values())
+
+    def matrix(
+        self, rows: int, numbers: Sequence[np.ndarray], codes: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """(rows, p), from each numeric variable's values and each factor's level positions."""
+        x = np.zeros((len(self.columns), rows))
+        for block in self.blocks:
+            value = np.ones(rows)
+            for number in block.numbers:
+                value *= numbers[number]
+            column = block.columns[tuple(codes[factor] for factor in block.factors)]
+            if block.factors:
+                active = np.flatnonzero(column >= 0)
+                x[column[active], active] = value[active]
+            else:
+                x[column] = value
+        return np.ascontiguousarray(x.T)

@@ -1,0 +1,76 @@
+"""What a fit found and how: the plain data behind `Fit`, and all that a model file holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from spark_qrsub.errors import InputError
+from spark_qrsub.formula.design import Design
+from spark_qrsub.formula.variable import Variable
+from spark_qrsub.options import Options, Roles
+
+
+@dataclass(frozen=True)
+class Counts:
+    subjects: int  # with a usable row
+    rows: int  # usable
+    dropped: dict[str, int]  # rows, by cause
+    pilot_subjects: int
+    drawn_subjects: int
+    drawn_rows: int
+    passes: int  # of `refine`
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    strengths: np.ndarray  # λ, falling
+    coefficients: np.ndarray  # (steps, p)
+    bic: np.ndarray
+    chosen: int
+
+
+@dataclass(frozen=True)
+class Model:
+    formula: str
+    roles: Roles
+    options: Options
+    response: Variable
+    design: Design
+    coefficients: np.ndarray  # (quantiles, p)
+    covariances: np.ndarray  # (quantiles, p, p); zero for a term that the penalty removed
+    correlations: tuple[float, ...]  # α at each τ
+    paths: tuple[PenaltyPath, ...]  # one for each τ, or none
+    counts: Counts
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    version: str  # of the package that fitted it
+
+    @property
+    def clusters(self) -> int:
+        """The subjects behind the standard errors."""
+        return self.counts.subjects if self.counts.passes else self.counts.drawn_subjects
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        names, taus = self.design.names, self.options.tau
+        estimate = self.coefficients.ravel()
+        error = np.sqrt(np.maximum(np.einsum("tkk->tk", self.covariances), 0)).ravel()
+        error = np.where(error > 0, error, np.nan)
+        margin = stdtrit(self.clusters - 1, (1 + level) / 2) * error
+        return pd.DataFrame(
+            {
+                "tau": np.repeat(taus, len(names)),
+                "term": names * len(taus),
+                "estimate": estimate,
+                "std_error": error,
+                "statistic": estimate / error,
+                "p_value": 2 * stdtr(self.clusters - 1, -np.abs(estimate / error)),
+                "conf_low": estimate - margin,
+                "conf_high": estimate + margin,
+            }
+        )

@@ -1,0 +1,133 @@
+"""The paper's Algorithm 1 as a Spark pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from spark_qrsub import doubts
+from spark_qrsub._version import __version__
+from spark_qrsub.engine.draw import Subsample, draw
+from spark_qrsub.engine.passes import packed_blocks
+from spark_qrsub.engine.pilot import PilotSample, draw_pilot, table_gram
+from spark_qrsub.engine.stages import Stages
+from spark_qrsub.engine.table import Table, open_table, spark_table
+from spark_qrsub.formula.parse import parse_formula
+from spark_qrsub.model import Counts, Model, PenaltyPath
+from spark_qrsub.options import Options, Roles
+from spark_qrsub.result import Fit
+from spark_qrsub.stats import refine as refining
+from spark_qrsub.stats.basis import RankDeficient, dependences
+from spark_qrsub.stats.estimate import Estimates, estimate
+from spark_qrsub.stats.pilot import fit_pilot
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+
+def fit_table(
+    df: DataFrame | pd.DataFrame,
+    formula: str,
+    roles: Roles,
+    options: Options,
+    notes: tuple[str, ...] = (),
+) -> Fit:
+    """Algorithm 1: prepare, pilot, draw, solve; then refine if asked."""
+    table, stage = _prepare(df, formula, roles, options, needs_response=True)
+    everyone = options.size >= table.layout.subjects
+    with _naming_terms(table, options):
+        with stage("pilot"):
+            pilot = None if everyone else draw_pilot(table, options)
+        with stage("draw"):
+            drawn = draw(table, pilot, options)
+        with stage("solve"):
+            start = fit_pilot(drawn.panel, table.layout, options) if pilot is None else pilot.fit
+            sample = drawn.panel.drawn_with(drawn.probability)
+            estimates = estimate(sample, start, table.layout, options)
+    if options.refine and not everyone:
+        with packed_blocks(table, estimates.basis, drawn.panel, stage) as blocks:
+            estimates = refining.refine(
+                estimates, drawn.panel, drawn.probability, blocks, table.layout, options
+            )
+    return Fit(_model(table, pilot, drawn, estimates, options, notes), drawn.frame())
+
+
+def sample_table(
+    df: DataFrame | pd.DataFrame, formula: str, roles: Roles, options: Options
+) -> tuple[pd.DataFrame, list[str]]:
+    """Algorithm 1 as far as the draw, and the warnings."""
+    table, stage = _prepare(df, formula, roles, options, needs_response=False)
+    plain = options.size >= table.layout.subjects or options.sampling == "uniform"
+    with _naming_terms(table, options):
+        with stage("pilot"):
+            pilot = None if plain else draw_pilot(table, options)
+        with stage("draw"):
+            drawn = draw(table, pilot, options)
+    return drawn.frame(), list(doubts.about_draw(table, drawn, options))
+
+
+def _prepare(
+    df: DataFrame | pd.DataFrame, formula: str, roles: Roles, options: Options, needs_response: bool
+) -> tuple[Table, Stages]:
+    parsed = parse_formula(formula)
+    frame = spark_table(df, parsed, roles, needs_response)
+    stage = Stages(frame.sparkSession)
+    with stage("prepare"):
+        return open_table(frame, parsed, roles, options, needs_response), stage
+
+
+@contextmanager
+def _naming_terms(table: Table, options: Options) -> Iterator[None]:
+    """Tell terms that are collinear in the table from terms that a subsample missed."""
+    try:
+        yield
+    except RankDeficient as error:
+        found = error.found
+        if not error.whole and options.size < table.layout.subjects:
+            found = dependences(table_gram(table, error.basis), error.basis)
+            if not found:
+                raise doubts.missed(error.found, table.design.names, options) from None
+        raise doubts.collinear(found, table.design.names) from None
+
+
+def _model(
+    table: Table,
+    pilot: PilotSample | None,
+    drawn: Subsample,
+    estimates: Estimates,
+    options: Options,
+    notes: tuple[str, ...],
+) -> Model:
+    prepared, layout, to_raw = table.prepared, table.layout, estimates.basis.to_raw
+    return Model(
+        formula=prepared.formula.text,
+        roles=prepared.roles,
+        options=options,
+        response=prepared.formula.response,
+        design=table.design,
+        coefficients=estimates.coefficients,
+        covariances=estimates.covariances,
+        correlations=tuple(solution.correlation.alpha for solution in estimates.solutions),
+        paths=tuple(
+            PenaltyPath(path.strengths, path.betas @ to_raw.T, path.bic, path.chosen)
+            for path in estimates.paths
+        ),
+        counts=Counts(
+            subjects=layout.subjects,
+            rows=layout.rows,
+            dropped={cause.text: count for cause, count in table.screened.dropped},
+            pilot_subjects=0 if pilot is None else pilot.fit.panel.subjects,
+            drawn_subjects=drawn.panel.subjects,
+            drawn_rows=drawn.panel.rows,
+            passes=estimates.passes,
+        ),
+        notes=(*notes, *doubts.readings(table, options)),
+        warnings=(
+            *doubts.about_draw(table, drawn, options),
+            *doubts.about_estimates(table, drawn, estimates, options),
+        ),
+        version=__version__,
+    )

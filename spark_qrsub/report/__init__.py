@@ -1,0 +1,1 @@
+"""What people look at: the summary, the plots and the HTML page."""

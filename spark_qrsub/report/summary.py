@@ -1,0 +1,157 @@
+"""The summary of a fit, as text and as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from html import escape
+
+import numpy as np
+
+from spark_qrsub.model import Model
+
+_TITLE = "Quantile regression for longitudinal data"
+_HEADER = ("term", "estimate", "std. error", "t", "p-value", "2.5%", "97.5%")
+_WIDTH = 100
+
+
+class Summary(str):
+    """Text that also shows itself unquoted at a prompt, and as tables in a notebook."""
+
+    _model: Model
+
+    def __new__(cls, model: Model) -> Summary:
+        summary = super().__new__(cls, "\n".join(_lines(model)))
+        summary._model = model
+        return summary
+
+    def __getnewargs__(self) -> tuple[Model]:  # type: ignore[override]
+        return (self._model,)
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return "\n".join(_html(self._model))
+
+
+def _facts(model: Model) -> Iterator[tuple[str, str]]:
+    counts, options, roles = model.counts, model.options, model.roles
+    yield "Formula", model.formula
+    yield "Table", f"{counts.rows:,} usable rows of {counts.subjects:,} subjects ({roles.subject})"
+    causes = "; ".join(f"{count:,} where {cause}" for cause, count in counts.dropped.items())
+    yield "Dropped", f"{sum(counts.dropped.values()):,} rows: {causes}" if causes else "no rows"
+    everyone = options.size >= counts.subjects
+    drawn = (
+        f"{counts.drawn_subjects:,} subjects, {counts.drawn_rows:,} rows ({options.sampling}, "
+        f"size {options.size:,}, pilot {counts.pilot_subjects:,}, seed {options.seed})"
+    )
+    yield "Subsample", "none: every subject is used" if everyone else drawn
+    if counts.passes:
+        yield "Refined", f"to the full-data estimator in {counts.passes} passes"
+    if roles.weights:
+        yield "Weights", roles.weights
+    yield "Correlation", options.corr
+    if options.penalty:
+        choice = "BIC" if options.penalty_strength is None else "the user"
+        yield "Penalty", f"adaptive lasso, lambda chosen by {choice}"
+    if options.preset:
+        yield "Preset", "the paper's literal method"
+    noise = "" if everyone or counts.passes else ", including the subsampling noise"
+    yield "Std. errors", f"clustered by subject{noise}; t on {model.clusters - 1:,} df"
+    for note in model.notes:
+        yield "Note", note
+    if options.corr != "independence":
+        yield (
+            "Note",
+            (
+                "This working correlation assumes that a visit's error is unrelated to the "
+                "covariates of the subject's other visits. If in doubt, compare with independence."
+            ),
+        )
+
+
+def _tables(model: Model) -> Iterator[tuple[str, list[tuple[str, ...]]]]:
+    tidy = model.tidy()
+    for k, tau in enumerate(model.options.tau):
+        caption = f"tau = {tau:g}"
+        if model.options.corr != "independence":
+            caption += f", working correlation {model.correlations[k]:.3f}"
+        if model.paths:
+            caption += f", lambda = {model.paths[k].strengths[model.paths[k].chosen]:.4g}"
+        rows: list[tuple[str, ...]] = []
+        for _, term, estimate, error, t, p, low, high in tidy[tidy["tau"] == tau].to_numpy():
+            if np.isnan(error):
+                rows.append((term, f"{estimate:g}", "removed" if model.paths else "", *[""] * 4))
+                continue
+            shown = [_number(value, error) for value in (estimate, error, low, high)]
+            statistic = f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
+            rows.append((term, *shown[:2], statistic, _p_value(p), *shown[2:]))
+        yield caption, rows
+
+
+def _number(value: float, error: float) -> str:
+    """To the third digit of its standard error."""
+    decimals = 2 - int(np.floor(np.log10(error)))
+    return f"{value:.{max(decimals, 0)}f}" if -6 < decimals < 9 else f"{value:.4e}"
+
+
+def _p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def _printable(text: str) -> str:
+    """Names come from data, and a control character in one would be obeyed by a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _wrapped(label: str, text: str, indent: int) -> str:
+    return textwrap.fill(
+        _printable(" ".join(text.split())),
+        _WIDTH,
+        initial_indent=label.ljust(indent),
+        subsequent_indent=" " * indent,
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def _lines(model: Model) -> Iterator[str]:
+    yield from (_TITLE, "")
+    for label, text in _facts(model):
+        yield _wrapped(label, text, 13)
+    tables = [
+        (caption, [_HEADER, *((_printable(row[0]), *row[1:]) for row in rows)])
+        for caption, rows in _tables(model)
+    ]
+    widths = [max(len(row[k]) for _, rows in tables for row in rows) for k in range(len(_HEADER))]
+    for caption, rows in tables:
+        yield from ("", caption)
+        for term, *cells in rows:
+            padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+            yield "  ".join(["", term.ljust(widths[0]), *padded]).rstrip()
+    if model.warnings:
+        yield from ("", "Warnings")
+        yield from (_wrapped("  -", warning, 4) for warning in model.warnings)
+
+
+def _html(model: Model) -> Iterator[str]:
+    left, right = 'style="text-align:left"', 'style="text-align:right"'
+
+    def row(tag: str, cells: tuple[str, ...]) -> str:
+        shown = (f"<{tag} {right if k else left}>{escape(c)}</{tag}>" for k, c in enumerate(cells))
+        return f"<tr>{''.join(shown)}</tr>"
+
+    # tex2jax_ignore keeps a notebook from typesetting a name that holds dollar signs.
+    yield f'<div class="qrsub tex2jax_ignore mathjax_ignore"><h3>{_TITLE}</h3><table class="facts">'
+    for label, text in _facts(model):
+        yield f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>"
+    yield "</table>"
+    if model.warnings:
+        items = "".join(f"<li>{escape(warning)}</li>" for warning in model.warnings)
+        yield f'<div class="warnings"><h4>Warnings</h4><ul>{items}</ul></div>'
+    for caption, rows in _tables(model):
+        yield f'<h4>{caption}</h4><table class="terms">{row("th", _HEADER)}'
+        yield from (row("td", cells) for cells in rows)
+        yield "</table>"
+    yield "</div>"

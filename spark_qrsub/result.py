@@ -1,0 +1,138 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from spark_qrsub.errors import InputError
+from spark_qrsub.files import model_file
+from spark_qrsub.model import Model
+from spark_qrsub.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pyspark.sql import DataFrame
+
+
+class Fit:
+    """Coefficients with their covariance, from `quantreg` or `load`."""
+
+    def __init__(self, model: Model, subsample: pd.DataFrame | None = None) -> None:
+        self._model = model
+        self._subsample = subsample
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts that were raised as `FitWarning`."""
+        return self._model.warnings
+
+    @property
+    def passes(self) -> int:
+        """How many passes over the table `refine` made."""
+        return self._model.counts.passes
+
+    @property
+    def subsample(self) -> pd.DataFrame | None:
+        """`subject, probability` for each subject drawn. None after `load`."""
+        return None if self._subsample is None else self._subsample.copy()
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """`tau, strength, term, estimate, bic, chosen` along the λ path. None without a penalty."""
+        model, names = self._model, self._model.design.names
+        if not model.paths:
+            return None
+        frames = [
+            pd.DataFrame(
+                {
+                    "tau": tau,
+                    "strength": np.repeat(path.strengths, len(names)),
+                    "term": names * len(path.bic),
+                    "estimate": path.coefficients.ravel(),
+                    "bic": np.repeat(path.bic, len(names)),
+                    "chosen": np.repeat(np.arange(len(path.bic)) == path.chosen, len(names)),
+                }
+            )
+            for tau, path in zip(model.options.tau, model.paths, strict=True)
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """`tau, term, estimate, std_error, statistic, p_value, conf_low, conf_high`.
+
+        A term that the penalty removed has the estimate 0 and NaN for the rest.
+        """
+        return self._model.tidy(level)
+
+    def summary(self) -> Summary:
+        """The coefficients, with what was used and dropped and any warning. A string."""
+        return Summary(self._model)
+
+    def cov(self, tau: float | None = None) -> pd.DataFrame:
+        """The covariance of one quantile's coefficients. `tau` may be left out if there is one."""
+        taus, names = self._model.options.tau, self._model.design.names
+        found = [k for k, t in enumerate(taus) if tau is None or t == _rounded(tau)]
+        if len(found) != 1:
+            raise InputError(f"tau must be one of the fitted {list(taus)}; got {tau!r}.")
+        return pd.DataFrame(self._model.covariances[found[0]].copy(), index=names, columns=names)
+
+    def predict(
+        self, df: DataFrame | pd.DataFrame, *, prefix: str = "q", unseen: str = "null"
+    ) -> DataFrame:
+        """The table with a column for each τ, named by its percentage: q25, q50, q97_5.
+
+        A row's quantiles are sorted, so they never cross. They are null if an input is missing
+        or a level was not in the fit; with unseen="error" such a level fails the query instead.
+        """
+        from spark_qrsub.engine.predict import predict
+        from spark_qrsub.engine.table import as_spark
+
+        model = self._model
+        percents = (
+            np.format_float_positional(_rounded(100 * t), trim="-") for t in model.options.tau
+        )
+        names = [prefix + percent.replace(".", "_") for percent in percents]
+        return predict(as_spark(df), model.design, model.coefficients, names, unseen)
+
+    def score(self, df: DataFrame | pd.DataFrame, *, weights: str | None = None) -> pd.DataFrame:
+        """`tau, pinball_loss, share_below, rows, skipped` for the predictions on a table."""
+        from spark_qrsub.engine.predict import score
+        from spark_qrsub.engine.table import as_spark
+
+        m = self._model
+        return score(as_spark(df), m.design, m.coefficients, m.options.tau, m.response, weights)
+
+    def plot(self, kind: str = "coefficients") -> Figure:
+        """Draw the "coefficients" against τ, the λ "path", or the inclusion "probabilities"."""
+        from spark_qrsub.report.plots import plot
+
+        return plot(kind, self._model, self._subsample)
+
+    def report(self) -> str:
+        """One self-contained HTML page: the summary, the plots and the settings of the run."""
+        from spark_qrsub.report.page import page
+
+        return page(self._model, self._subsample)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, whole or not at all. It holds no subject's data."""
+        model_file.save(self._model, os.fspath(path))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a model that `Fit.save` or `spark-qrsub fit --out` wrote. No code in it is run."""
+    return Fit(model_file.load(os.fspath(path)))
+
+
+def _rounded(value: float) -> float | None:
+    return float(f"{value:.12g}") if isinstance(value, float | np.floating) else None

@@ -1,0 +1,93 @@
+"""Centred and scaled terms, in which all the algebra is done, and their rank."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from spark_qrsub.stats.panel import Panel
+
+# A term is collinear when less than this share of its sum of squares is its own.
+_OWN_SHARE = 1e-11
+
+
+@dataclass(frozen=True)
+class Basis:
+    """x̃ = (x - centre) / scale. With an intercept, which is term 0, centring loses nothing."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    intercept: bool
+
+    @classmethod
+    def of(cls, x: np.ndarray, intercept: bool) -> Basis:
+        centre = np.zeros(x.shape[1])
+        if intercept:
+            # A median, unlike a rounded mean, turns a constant column into exact zeros.
+            centre[1:] = np.median(x[:: max(len(x) // 2000, 1), 1:], axis=0)
+        scale = np.abs(x - centre).mean(axis=0)
+        return cls(centre, np.where(scale > 0, scale, 1.0), intercept)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre) / self.scale
+
+    def undo(self, x: np.ndarray) -> np.ndarray:
+        return x * self.scale + self.centre
+
+    @property
+    def to_raw(self) -> np.ndarray:
+        """The matrix that turns coefficients of x̃ into coefficients of x."""
+        matrix = np.diag(1 / self.scale)
+        matrix[0] -= self.centre / self.scale
+        return matrix
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Term `term` is a linear combination of the earlier terms `on` (none: it is all zero)."""
+
+    term: int
+    on: tuple[int, ...]
+
+
+class RankDeficient(Exception):
+    """The terms are collinear in the rows at hand. The caller knows their names."""
+
+    def __init__(self, found: list[Dependence], basis: Basis, whole: bool = False) -> None:
+        super().__init__(found, basis, whole)
+        self.found, self.basis = found, basis
+        self.whole = whole  # whether those rows were the whole table
+
+
+def gram(panel: Panel) -> np.ndarray:
+    """Σ w x x'."""
+    return (panel.x * panel.row_weight[:, None]).T @ panel.x
+
+
+def dependences(matrix: np.ndarray, basis: Basis) -> list[Dependence]:
+    """Each term that the earlier ones span, by a Cholesky factorisation in formula order."""
+    norm = np.sqrt(np.diag(matrix))
+    norm = np.where(norm > 0, norm, 1.0)
+    unit = matrix / np.outer(norm, norm)
+    factor = np.zeros_like(unit)
+    kept: list[int] = []
+    found = []
+    for term in range(len(unit)):
+        own = unit[term, term] - factor[term] @ factor[term]
+        if own > _OWN_SHARE:
+            factor[term:, term] = (unit[term:, term] - factor[term:] @ factor[term]) / np.sqrt(own)
+            kept.append(term)
+            continue
+        weights = np.zeros(len(unit))
+        if kept:
+            lower = factor[np.ix_(kept, kept)]
+            weights[kept] = solve_triangular(lower.T, factor[term, kept], check_finite=False)
+        involved = np.abs(weights) > 1e-5
+        if basis.intercept:  # centring moved its share, so find that again for the raw terms
+            weights[term] = -1
+            offsets = basis.to_raw[0] * weights / norm
+            involved[0] = abs(offsets.sum()) > 1e-6 * np.abs(offsets).sum()
+        found.append(Dependence(term, tuple(np.flatnonzero(involved).tolist())))
+    return found

@@ -1,0 +1,70 @@
+"""Algorithm 1 on a panel held in memory: the engine's steps without Spark, for the studies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spark_qrsub.options import Options
+from spark_qrsub.stats.estimate import Estimates, estimate
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.pilot import Layout, Pilot, allocate, fit_pilot, make_scorer
+from spark_qrsub.stats.refine import refine
+from spark_qrsub.stats.sampling import exact
+
+
+def layout_of(panel: Panel, intercept: bool) -> Layout:
+    waves = int(panel.wave.max()) + 1
+    return Layout(panel.subjects, panel.rows, waves, waves, intercept)
+
+
+class Sampler:
+    """One pilot of a panel, and subsamples of any size from it.
+
+    The uniform numbers that decide a draw come from the caller, one for each subject.
+    """
+
+    def __init__(
+        self, panel: Panel, layout: Layout, options: Options, pilot_uniforms: np.ndarray
+    ) -> None:
+        self.panel, self.layout = panel, layout
+        rate = options.pilot_subjects(panel.terms) / layout.subjects
+        self.pilot: Pilot = fit_pilot(panel.take(pilot_uniforms < rate), layout, options)
+        self.scorer = make_scorer(self.pilot, layout, options)
+        self.scores = self.scorer.scores(panel)
+
+    def probabilities(self, options: Options) -> np.ndarray:
+        n, size = self.layout.subjects, options.size
+        if options.sampling == "uniform" or size >= n:
+            return np.full(n, min(size / n, 1.0))
+        if options.sampling == "exact":
+            falling = np.sort(self.scores)[::-1]
+            allocation = exact(falling[:size], falling[size:].sum(), n, size, options.mix)
+        else:
+            allocation = allocate(self.pilot, self.scorer, self.layout, options)
+        return allocation.probabilities(self.scores)
+
+    def fit(self, options: Options, uniforms: np.ndarray) -> Estimates:
+        probability = self.probabilities(options)
+        drawn = uniforms < probability
+        sample, probability = self.panel.take(drawn), probability[drawn]
+        estimates = estimate(sample.drawn_with(probability), self.pilot, self.layout, options)
+        if not options.refine or options.size >= self.layout.subjects:
+            return estimates
+        table = _OneBlock(replace(self.panel, x=estimates.basis.apply(self.panel.x)))
+        return refine(estimates, sample, probability, table, self.layout, options)
+
+
+@dataclass(frozen=True)
+class _OneBlock:
+    panel: Panel
+
+    def total(self, of_block: Callable[[Panel], np.ndarray]) -> np.ndarray:
+        return of_block(self.panel)
+
+
+def fit_everyone(panel: Panel, layout: Layout, options: Options) -> Estimates:
+    """The full-data estimator; `options.size` must be at least n."""
+    return estimate(panel, fit_pilot(panel, layout, options), layout, options)

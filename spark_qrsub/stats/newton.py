@@ -1,0 +1,131 @@
+"""Safeguarded Newton for S(β) = 0, or for S(β) ∈ penalty · ∂|β|."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_qrsub.errors import ConvergenceError
+from spark_qrsub.stats.equations import Equations
+
+TIGHT = 1e-8  # tolerances on `Equations.size`, so roughly in standard errors
+_LOOSE = 0.3
+_EVALUATIONS = 120
+
+
+def find_root(
+    equations: Equations,
+    start: np.ndarray,
+    h: np.ndarray,
+    penalty: np.ndarray | None = None,
+    *,
+    warm: bool = True,
+    tolerance: float = TIGHT,
+) -> np.ndarray:
+    """Solve at the bandwidths h, or raise `ConvergenceError`.
+
+    From a cold start, or when Newton fails from a warm one, the bandwidth comes down from the
+    size of the residuals, where the equations are almost linear; slowly if need be.
+    """
+    root = _newton(equations, start, h, penalty, tolerance) if warm else None
+    panel = equations.panel
+    for factor in (4.0, 1.5):
+        if root is not None:
+            break
+        beta = start
+        width = np.average(np.abs(panel.residual(beta)), weights=panel.row_weight)
+        while width > np.median(h) / factor * 2:
+            closer = _newton(equations, beta, np.hypot(h, width), penalty, _LOOSE)
+            beta = beta if closer is None else closer
+            width /= factor
+        root = _newton(equations, beta, h, penalty, tolerance)
+    if root is None:
+        raise not_converged(equations.tau, "Newton's method")
+    return root
+
+
+def not_converged(tau: float, what: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"{what} did not converge at tau={tau:g}, so there is no estimate. A larger size, "
+        'corr="independence", a less extreme tau or leaving out preset="paper" makes the '
+        "equations easier to solve."
+    )
+
+
+def _newton(
+    equations: Equations,
+    start: np.ndarray,
+    h: np.ndarray,
+    penalty: np.ndarray | None,
+    tolerance: float,
+) -> np.ndarray | None:
+    """Steps (J + μA)⁻¹ S, where the damping μ rises until a step is good.
+
+    With R ≠ I no objective exists, so a step is good if it shrinks the score's norm, or if the
+    score still points along it (which, where there is an objective, lowers that).
+    """
+    x, information = equations.panel.x, equations.information
+    unit = 1 / h.mean()
+    # Moving the residuals, not recomputing them, keeps a large y from drowning a small step.
+    beta, residual = start, equations.panel.residual(start)
+    point = equations.at(beta, h, residual)
+    merit = equations.size(unbalanced(point.score, beta, penalty))
+    damping, jacobian = 0.0, None
+    for _ in range(_EVALUATIONS):
+        if merit <= tolerance:
+            return beta
+        if jacobian is None:
+            jacobian = equations.jacobian(point)
+        damped = jacobian + (damping + 1e-10) * unit * information
+        step = newton_step(damped, point.score, beta, penalty)
+        moved = residual - x @ step
+        trial = equations.at(beta + step, h, moved)
+        trial_merit = equations.size(unbalanced(trial.score, beta + step, penalty))
+        charge = 0.0 if penalty is None else penalty @ (np.abs(beta + step) - np.abs(beta))
+        ahead = step @ trial.score > charge and step @ point.score > charge
+        if trial_merit < 0.9 * merit or (ahead and trial_merit < 2 * merit):
+            beta, residual, point, merit, jacobian = beta + step, moved, trial, trial_merit, None
+            damping = damping / 4 if damping > 1e-5 else 0.0
+        else:
+            damping = max(4 * damping, 1e-3)
+    return None
+
+
+def unbalanced(score: np.ndarray, beta: np.ndarray, penalty: np.ndarray | None) -> np.ndarray:
+    """What the penalty's subgradient leaves of the score; zero at a solution."""
+    if penalty is None:
+        return score
+    return score - np.where(beta == 0, np.clip(score, -penalty, penalty), penalty * np.sign(beta))
+
+
+def newton_step(
+    jacobian: np.ndarray, score: np.ndarray, beta: np.ndarray, penalty: np.ndarray | None
+) -> np.ndarray:
+    """The d that solves the linearised equations S - J d ∈ penalty · ∂|β + d|.
+
+    An active-set method: solve for the nonzero terms, drop one that would change sign, admit
+    the one whose score most exceeds its penalty, and repeat. Zeros come out exact.
+    """
+    if penalty is None:
+        return np.linalg.solve(jacobian, score)
+    step = np.zeros(len(beta))
+    sign, free = np.sign(beta), penalty == 0
+    for _ in range(10 * len(beta) + 10):
+        active = free | (sign != 0)
+        left = score - jacobian @ step - penalty * sign
+        move = np.zeros(len(beta))
+        move[active] = np.linalg.solve(jacobian[active][:, active], left[active])
+        crossing = np.flatnonzero(~free & (sign * (beta + step + move) < 0))
+        if len(crossing):
+            shares = -(beta + step)[crossing] / move[crossing]
+            first = crossing[np.argmin(shares)]
+            step += shares.min() * move
+            step[first], sign[first] = -beta[first], 0
+            continue
+        step += move
+        left = score - jacobian @ step
+        excess = np.where(active, 0, np.abs(left) / np.where(free, 1, penalty))
+        worst = np.argmax(excess)
+        if excess[worst] <= 1 + 1e-12:
+            break
+        sign[worst] = np.sign(left[worst])
+    return step

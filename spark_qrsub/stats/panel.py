@@ -1,0 +1,92 @@
+"""A panel in memory: rows grouped by subject, and in time order within each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Subject i owns rows `starts[i]:starts[i + 1]`."""
+
+    x: np.ndarray  # (N, p)
+    y: np.ndarray  # (N,)
+    starts: np.ndarray  # (n + 1,)
+    wave: np.ndarray  # (N,) whole numbers, rising within a subject; a difference is a lag
+    weight: np.ndarray  # (n,)
+
+    @classmethod
+    def balanced(cls, x: np.ndarray, y: np.ndarray) -> Panel:
+        """From x (n, m, p) and y (n, m)."""
+        n, m, p = x.shape
+        starts = np.arange(n + 1) * m
+        return cls(x.reshape(-1, p), y.ravel(), starts, np.tile(np.arange(m), n), np.ones(n))
+
+    @property
+    def subjects(self) -> int:
+        return len(self.weight)
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def terms(self) -> int:
+        return self.x.shape[1]
+
+    @cached_property
+    def visits(self) -> np.ndarray:
+        """m_i, (n,)."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def row_weight(self) -> np.ndarray:
+        return self.spread(self.weight)
+
+    @cached_property
+    def lag(self) -> np.ndarray:
+        """Waves from each row to the next, (N - 1,); 0 where the next is another subject's."""
+        lag = np.diff(self.wave)
+        lag[self.starts[1:-1] - 1] = 0
+        return lag
+
+    def residual(self, beta: np.ndarray) -> np.ndarray:
+        return self.y - self.x @ beta
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Repeat each subject's value over its rows: (n, ...) to (N, ...)."""
+        return np.repeat(values, self.visits, axis=0)
+
+    def total(self, values: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+        """Sum each subject's rows, each multiplied by `times`: (N, ...) to (n, ...)."""
+        times = np.ones(self.rows) if times is None else times
+        shape = (self.subjects, self.rows)
+        return csr_matrix((times, np.arange(self.rows), self.starts), shape=shape) @ values
+
+    def take(self, chosen: np.ndarray) -> Panel:
+        """The subjects at these positions, or where this mask is true."""
+        visits = self.visits[chosen]
+        starts = np.concatenate([[0], np.cumsum(visits)])
+        rows = np.repeat(self.starts[:-1][chosen] - starts[:-1], visits) + np.arange(starts[-1])
+        return Panel(self.x[rows], self.y[rows], starts, self.wave[rows], self.weight[chosen])
+
+    def drawn_with(self, probability: np.ndarray) -> Panel:
+        """Weighted by the inverse of each subject's inclusion probability."""
+        return replace(self, weight=self.weight / probability)
+
+
+def starts_of(sorted_ids: np.ndarray) -> np.ndarray:
+    """`Panel.starts` for rows whose equal ids are adjacent."""
+    if len(sorted_ids) == 0:
+        return np.zeros(1, dtype=np.int64)
+    changes = np.flatnonzero(sorted_ids[1:] != sorted_ids[:-1]) + 1
+    return np.concatenate([[0], changes, [len(sorted_ids)]])
+
+
+def row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The dot product of each row of a with the same row of b."""
+    return np.einsum("ij,ij->i", a, b)

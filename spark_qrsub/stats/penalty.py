@@ -1,0 +1,104 @@
+"""The adaptive lasso: a path of penalized roots, and the choice of one by BIC."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from spark_qrsub.options import Options
+from spark_qrsub.stats.equations import Equations, check_losses, invert
+from spark_qrsub.stats.newton import find_root, newton_step
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.pilot import Layout
+from spark_qrsub.stats.solve import Solution, solve_at
+
+_STEPS = 30
+_WEAKEST = 0.1  # the path ends where a term with this Wald statistic would enter
+_PATH_TOLERANCE = 1e-3  # the chosen root is then solved in full
+
+# (penalty, start) -> the penalized root and the score there
+Solver = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# coefficients (steps, p) -> the check loss of each
+Losses = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Path:
+    strengths: np.ndarray  # λ, falling
+    betas: np.ndarray  # (steps, p)
+    bic: np.ndarray
+    chosen: int
+    penalty: np.ndarray  # n λ w at the chosen λ: what the equations set against the score
+
+
+def select(panel: Panel, full: Solution, layout: Layout, options: Options) -> tuple[Solution, Path]:
+    """Algorithm 2 on a panel in memory, given its unpenalized solution.
+
+    The paper's iteration approaches S(β) = nλ w sgn(β) through a small ε and leaves tiny
+    coefficients to be rounded off. This solves the same equations at ε = 0.
+    """
+    equations = Equations(panel, full.tau, full.correlation)
+    h = full.bandwidth.rows(panel.x)
+
+    def solver(penalty: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        beta = find_root(equations, start, h, penalty, tolerance=_PATH_TOLERANCE)
+        return beta, equations.at(beta, h).score
+
+    losses = partial(check_losses, panel, tau=full.tau)
+    path = _trace(full, solver, losses, panel.subjects, layout, options)
+    return solve_at(equations, full.bandwidth, path.betas[path.chosen], path.penalty), path
+
+
+def select_linearised(full: Solution, losses: Losses, layout: Layout, options: Options) -> Path:
+    """The path of S(β) ≈ J (β̃ - β), which needs no pass over the data.
+
+    It is accurate within a few standard errors of β̃, which is where BIC decides.
+    """
+
+    def solver(penalty: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        score = full.jacobian @ (full.beta - start)
+        beta = start + newton_step(full.jacobian, score, start, penalty)
+        return beta, full.jacobian @ (full.beta - beta)
+
+    return _trace(full, solver, losses, layout.subjects, layout, options)
+
+
+def _trace(
+    full: Solution, solver: Solver, losses: Losses, used: int, layout: Layout, options: Options
+) -> Path:
+    n = layout.subjects
+    penalized = np.arange(len(full.beta)) >= layout.intercept
+    errors = np.sqrt(np.diag(full.cov))
+    weights = n * penalized / np.maximum(np.abs(full.beta), 1e-8 * errors)
+
+    beta, score = solver(1e100 * penalized, np.where(penalized, 0.0, full.beta))
+    top = 1.001 * np.max(np.abs(score[penalized]) / weights[penalized])
+    # A term enters at about λ = β̃² / (n J⁻¹_kk).
+    entry = errors**2 / np.abs(np.diag(invert(full.jacobian))) / n
+    bottom = min(_WEAKEST * entry[penalized].min(), top / 100)
+    strengths = np.geomspace(top, bottom, _STEPS) if top > 0 else np.zeros(1)
+    if options.penalty_strength is not None:
+        strengths = np.unique(np.append(strengths, options.penalty_strength))[::-1]
+
+    roots = []
+    for strength in strengths:
+        beta = solver(strength * weights, beta)[0]
+        roots.append(beta)
+    betas = np.array(roots)
+
+    df = np.count_nonzero(betas, axis=1)
+    if options.literal:
+        bic = np.log(losses(betas) / n) + df * np.log(n) / (2 * n)
+    else:
+        # The sandwich knows the subsample's noise and the clustering; the check loss knows
+        # neither. 2 log p is the extended BIC's charge for the number of terms tried.
+        gaps = (betas - full.beta) / errors
+        precision = np.linalg.pinv(full.cov / np.outer(errors, errors), rcond=1e-14)
+        charge = np.log(used) + 2 * np.log(penalized.sum())
+        bic = np.einsum("sj,jk,sk->s", gaps, precision, gaps) + df * charge
+    wanted = bic if options.penalty_strength is None else strengths != options.penalty_strength
+    chosen = int(np.argmin(wanted))
+    return Path(strengths, betas, bic, chosen, strengths[chosen] * weights)
