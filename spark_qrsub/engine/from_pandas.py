@@ -1,0 +1,204 @@
+"""Hand a pandas DataFrame to Spark with the same types on every supported version.
+
+`createDataFrame` converts row by row unless a session setting turns Arrow on, and its treatment of
+missing values depends on that setting. So the rows travel as a few Arrow byte strings, which the
+executors unpack.
+"""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import numbers
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from spark_qrsub.errors import InputError
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_CHUNK_BYTES = 8 * 2**20
+_DECIMAL_DIGITS = 38
+_SPARK_TYPES = {
+    pa.bool_(): "boolean",
+    pa.int64(): "long",
+    pa.float64(): "double",
+    pa.string(): "string",
+    pa.date32(): "date",
+}
+# In order: a bool is also a number, and a datetime is also a date.
+_FAMILIES: tuple[tuple[str, Any], ...] = (
+    ("true/false values", (bool, np.bool_)),
+    ("numbers", (numbers.Real, decimal.Decimal)),
+    ("text", str),
+    ("dates", (datetime.date, np.datetime64)),
+)
+
+
+def to_spark(spark: SparkSession, frame: pd.DataFrame) -> DataFrame:
+    """The same rows in Spark, without the index. NaN, None, pd.NA and NaT become null.
+
+    A datetime without a zone keeps its clock time in the session's zone.
+    """
+    from pyspark.sql import functions as F
+
+    names = [str(name) for name in frame.columns]
+    arrays = [_to_arrow(frame.iloc[:, i], name) for i, name in enumerate(names)]
+    slots = [f"c{i}" for i in range(len(names))]
+    wire = [_for_the_wire(array) for array in arrays]
+    schema = ", ".join(f"{s} {_spark_type(a.type)}" for s, a in zip(slots, wire, strict=True))
+
+    # Nested, so that it is pickled by value and the executors need not import this package.
+    def unpack(batches: Any) -> Any:
+        for batch in batches:
+            for chunk in batch.column(0):
+                yield from pa.ipc.open_stream(chunk.as_py())
+
+    chunks = [(chunk,) for chunk in _chunks(pa.table(wire, names=slots))]
+    rows = spark.createDataFrame(chunks, "chunk binary")
+    if len(chunks) <= 1:
+        rows = rows.coalesce(1)
+    rows = rows.mapInArrow(unpack, schema)
+
+    columns = []
+    for slot, name, array in zip(slots, names, arrays, strict=True):
+        column = F.col(slot)
+        if pa.types.is_timestamp(array.type):
+            column = F.timestamp_micros(column) if array.type.tz else column.cast("timestamp")
+        columns.append(column.alias(name))
+    return rows.select(*columns)
+
+
+def _chunks(table: pa.Table) -> Iterator[bytearray]:
+    step = max(1, table.num_rows * _CHUNK_BYTES // max(table.nbytes, 1))
+    for start in range(0, table.num_rows, step):
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table.slice(start, step), max_chunksize=10_000)
+        yield bytearray(sink.getvalue())
+
+
+def _for_the_wire(array: pa.Array) -> pa.Array:
+    """Instants go as microseconds and clock times as text, so that no zone is applied twice."""
+    if not pa.types.is_timestamp(array.type):
+        return array
+    micros = array.cast(pa.timestamp("us", array.type.tz), safe=False)
+    return micros.cast(pa.int64() if array.type.tz else pa.string())
+
+
+def _spark_type(kind: pa.DataType) -> str:
+    if pa.types.is_decimal(kind):
+        return f"decimal({kind.precision},{kind.scale})"
+    return _SPARK_TYPES[kind]
+
+
+def _to_arrow(series: pd.Series, name: str) -> pa.Array:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.cat.remove_unused_categories().cat
+        codes = used.codes.to_numpy()
+        return _to_arrow(pd.Series(used.categories), name).take(pa.array(codes, mask=codes < 0))
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    if pd.api.types.is_float_dtype(series.dtype):
+        return pa.array(series.to_numpy("float64", na_value=np.nan), from_pandas=True)
+    if series.dtype == object:
+        return _widen(_from_objects(series, name), name)
+    if series.dtype.kind in "cm" or isinstance(series.dtype, pd.IntervalDtype):
+        raise _unsupported(name, series.dtype)
+    return _widen(pa.array(series, from_pandas=True), name)
+
+
+def _widen(array: pa.Array | pa.ChunkedArray, name: str) -> pa.Array:
+    """One of the few types that every Spark version takes from Arrow."""
+    if isinstance(array, pa.ChunkedArray):
+        array = pa.concat_arrays(array.chunks) if array.num_chunks else pa.array([], array.type)
+    kind = array.type
+    if pa.types.is_dictionary(kind):
+        return _widen(array.dictionary_decode(), name)
+    if pa.types.is_integer(kind):
+        try:
+            return array.cast(pa.int64())
+        except pa.ArrowInvalid:
+            return _from_numbers(array.to_pylist(), name)
+    if pa.types.is_floating(kind) or pa.types.is_null(kind):
+        return array.cast(pa.float64())
+    if pa.types.is_large_string(kind):
+        return array.cast(pa.string())
+    if kind in _SPARK_TYPES or pa.types.is_timestamp(kind) or pa.types.is_decimal128(kind):
+        return array
+    raise _unsupported(name, kind)
+
+
+def _from_objects(series: pd.Series, name: str) -> pa.Array:
+    values = series.to_numpy(copy=True)
+    missing = pd.isna(values)
+    values[missing] = None
+    present = values[~missing]
+    types = Counter(map(type, present))
+    if not types:
+        return pa.nulls(len(values))
+    usual = types.most_common(1)[0][0]
+    family = _family(usual)
+    if family is None:
+        raise _unsupported(name, usual.__name__)
+    if strays := {kind for kind in types if _family(kind) != family}:
+        stray = next(value for value in present if type(value) in strays)
+        raise InputError(
+            f"Column {name!r} holds mostly {family}, but also {stray!r} ({type(stray).__name__}). "
+            "Correct that value or set it to None, or give the whole column one type."
+        )
+    if family == "numbers":
+        return _from_numbers(values.tolist(), name)
+    if family == "dates" and set(types) != {datetime.date}:
+        zoned = {getattr(value, "tzinfo", None) is not None for value in present}
+        if len(zoned) > 1:
+            raise InputError(
+                f"Column {name!r} holds times with and without a time zone. Give all of them one."
+            )
+        try:
+            return pa.array(pd.to_datetime(pd.Series(values), utc=zoned.pop()))
+        except ValueError as error:
+            raise InputError(f"Column {name!r} holds a date that is unusable: {error}") from None
+    return pa.array(values)
+
+
+def _from_numbers(values: list[Any], name: str) -> pa.Array:
+    """Long where that fits, decimal for long integers and Decimals, otherwise double."""
+    types = set(map(type, values)) - {type(None)}
+    whole = all(issubclass(kind, numbers.Integral) for kind in types)
+    if whole:
+        values = [None if value is None else int(value) for value in values]
+        if all(value is None or -(2**63) <= value < 2**63 for value in values):
+            return pa.array(values, pa.int64())
+    if types <= {int, decimal.Decimal} or whole:
+        exact = [None if value is None else decimal.Decimal(value) for value in values]
+        known = [value for value in exact if value is not None]
+        if all(value.is_finite() for value in known):
+            scale = max(0, *(-int(value.as_tuple().exponent) for value in known))
+            digits = max(1, *(value.adjusted() + 1 for value in known)) + scale
+            if digits <= _DECIMAL_DIGITS:
+                return pa.array(exact, pa.decimal128(digits, scale))
+        if whole:
+            raise InputError(
+                f"Column {name!r} holds integers of more than {_DECIMAL_DIGITS} digits. "
+                "Convert it with .astype(str) or .astype(float)."
+            )
+    return pa.array([None if value is None else float(value) for value in values], pa.float64())
+
+
+def _family(kind: type) -> str | None:
+    return next((family for family, members in _FAMILIES if issubclass(kind, members)), None)
+
+
+def _unsupported(name: str, kind: object) -> InputError:
+    return InputError(
+        f"Column {name!r} has type {kind}. Convert it to numbers, text, true/false or dates."
+    )
