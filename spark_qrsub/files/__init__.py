@@ -1,0 +1,1 @@
+"""What goes to and from disk: readers, the model file and output folders."""

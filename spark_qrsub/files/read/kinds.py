@@ -1,0 +1,103 @@
+"""The kinds of value that a text cell can hold. The patterns suit both Python and Java."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from enum import IntEnum
+
+MISSING = (
+    *("NA", "N/A", "n/a", "N.A.", "n.a.", "<NA>", "#N/A", "#NA", "#NULL!", "NaT"),
+    *("NULL", "null", "Null", "\\N", "."),
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's extended codes
+)
+MISSING_AMONG_NUMBERS = ("None", "none", "na", "-", "--", "–", "—", "?", "..")
+"""These are real levels of a factor often enough that only a numeric column treats them so."""
+
+GROUPING = " \xa0\u202f\u2009'’"
+"""Thousands separators that cannot be taken for a decimal mark."""
+
+
+class Kind(IntEnum):
+    """What a trimmed, non-empty cell looks like."""
+
+    WHOLE = 1  # 12
+    WHOLE_POINT = 2  # 12.0
+    POINT_OR_GROUP = 3  # 1.234
+    ROUNDED = 4  # 1.23457E+17, what a spreadsheet makes of a long id
+    POINT = 5  # 1.5 or 1,234.5
+    CODE = 6  # 007, or too many digits for a long
+    COMMA_OR_GROUP = 7  # 1,234
+    COMMA = 8  # 1,5 or 1.234,5
+    NEUTRAL = 9  # 1e5, 1 234 or Inf: the same under either mark
+    NAN = 10
+    BOOLEAN = 11
+    DATE = 12
+    AMOUNT = 13  # $12 or 12%
+    TOTAL = 14
+    UNDECODED = 15
+    DECOMPOSED = 16  # has an accent stored apart from its letter
+    WORD = 17
+    MISSING = 18
+    MISSING_AMONG_NUMBERS = 19
+
+
+def _number(mark: str, group: str) -> str:
+    grouped = f"[1-9][0-9]{{0,2}}(?:[{group}{GROUPING}][0-9]{{2,3}})*[{group}{GROUPING}][0-9]{{3}}"
+    fraction = f"[{mark}][0-9]*"
+    body = f"[0-9]+{fraction}|[{mark}][0-9]+|{grouped}(?:{fraction})?"
+    return f"{_SIGN}(?:{body}){_EXPONENT}?"
+
+
+_SIGN = "[-+−]?"
+_EXPONENT = "(?:[eE][-+]?[0-9]+)"
+_SPACED = f"[1-9][0-9]{{0,2}}(?:[{GROUPING}][0-9]{{3}})+"
+
+# The first pattern that matches the whole cell decides.
+PATTERNS = {
+    Kind.WHOLE: f"{_SIGN}(?:0|[1-9][0-9]{{0,17}})",
+    Kind.WHOLE_POINT: f"{_SIGN}(?:0|[1-9][0-9]{{0,14}})[.](?:0|00|0000+)",
+    Kind.POINT_OR_GROUP: f"{_SIGN}[1-9][0-9]{{0,2}}[.][0-9]{{3}}",
+    Kind.ROUNDED: "[1-9][.][0-9]{1,5}E[+](?:1[1-9]|2[0-9])",
+    Kind.COMMA_OR_GROUP: f"{_SIGN}[1-9][0-9]{{0,2}},[0-9]{{3}}",
+    Kind.NEUTRAL: f"{_SIGN}(?:[0-9]+{_EXPONENT}|{_SPACED}|(?i:inf|infinity))",
+    Kind.POINT: _number(".", ","),
+    Kind.CODE: f"{_SIGN}[0-9]+",
+    Kind.COMMA: _number(",", "."),
+    Kind.NAN: "NaN|nan|NAN",
+    Kind.BOOLEAN: "(?i:true|false)",
+    Kind.DATE: "[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T]00:00(?::00(?:[.]0+)?)?)?",
+    Kind.AMOUNT: f"[-+(]?[$€£¥₹][-0-9.,{GROUPING}]+[)]?|{_SIGN}[0-9][0-9.,{GROUPING}]*[%$€£¥]",
+    Kind.TOTAL: "(?i:(?:grand |sub)?totals?|sum|summe|gesamt|合计|总计):?",
+    Kind.UNDECODED: "(?s:.*\ufffd.*)",
+    Kind.DECOMPOSED: "(?s:.*[\u0300-\u036f\u1160-\u11ff\u3099\u309a].*)",
+}
+
+PROVES = {
+    ".": frozenset({Kind.POINT, Kind.WHOLE_POINT, Kind.ROUNDED}),
+    ",": frozenset({Kind.COMMA}),
+}
+"""The kinds that are numbers under one decimal mark only."""
+
+AMBIGUOUS = frozenset({Kind.POINT_OR_GROUP, Kind.COMMA_OR_GROUP})
+NUMBERS = frozenset({Kind.WHOLE, Kind.CODE, Kind.NEUTRAL, Kind.NAN}).union(
+    AMBIGUOUS, *PROVES.values()
+)
+
+_COMPILED = {kind: re.compile(pattern) for kind, pattern in PATTERNS.items()}
+
+
+def kind_of(cell: str) -> Kind:
+    """The kind of one cell, missing markers aside."""
+    return next((kind for kind, test in _COMPILED.items() if test.fullmatch(cell)), Kind.WORD)
+
+
+def marks_proved(kinds: Iterable[Kind]) -> frozenset[str]:
+    """The decimal marks without which some of these kinds would not be numbers."""
+    seen = set(kinds)
+    return frozenset(mark for mark, proof in PROVES.items() if proof & seen)
+
+
+def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
+    """The decimal marks that these cells prove."""
+    return marks_proved(kind_of(cell) for cell in cells if "." in cell or "," in cell)

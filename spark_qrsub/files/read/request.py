@@ -1,0 +1,127 @@
+"""What a command asks of the readers, what it gets back, and the flags that steer them."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from spark_qrsub.errors import InputError
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+FORMATS = ("csv", "tsv", "jsonl", "parquet", "orc", "xlsx", "stata", "spss", "sas")
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The columns a command uses, by the names the user typed. A name may have several roles."""
+
+    ids: tuple[str, ...] = ()
+    """Subject ids, which stay text when the file is text."""
+    times: tuple[str, ...] = ()
+    """Numbers if every value is one, otherwise text."""
+    numbers: tuple[str, ...] = ()
+    """Numbers or true/false; anything else is refused."""
+    labels: tuple[str, ...] = ()
+    """Factor levels, of whichever type fits all of them."""
+    either: tuple[str, ...] = ()
+    """Numbers, true/false, ISO dates or text; mostly numbers with a stray word is refused."""
+    optional: tuple[str, ...] = ()
+    """Those of the names above that may be absent."""
+    keep_rest: bool = False
+    """Whether the file's other columns are kept too."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each needed name, once."""
+        return tuple(
+            dict.fromkeys(self.ids + self.times + self.numbers + self.labels + self.either)
+        )
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file. Whatever is left unset is detected."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_row: int | None = None
+    na: tuple[str, ...] = ()
+    no_default_na: bool = False
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"--format must be one of {', '.join(FORMATS)}, not {self.format!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, UnicodeError):
+                raise InputError(
+                    f"--encoding {self.encoding!r} is unknown. Usual ones are utf-8, utf-16, "
+                    "cp1252 and gb18030."
+                ) from None
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise InputError(
+                f"--delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}."
+            )
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.thousands not in (None, ".", ",", " ", "'"):
+            raise InputError(
+                f"--thousands must be ',', '.', 'space' or an apostrophe, not {self.thousands!r}."
+            )
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise InputError("--decimal and --thousands must differ.")
+        if self.header_row is not None and self.header_row < 1:
+            raise InputError(f"--header-row counts from 1, so it cannot be {self.header_row}.")
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The decimal mark that was given, or that the thousands separator implies."""
+        return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that were read, and a short line on each reading that was not obvious."""
+
+    frame: DataFrame
+    notes: tuple[str, ...] = ()
+
+
+def add_read_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `read_options` collects."""
+    add = parser.add_argument_group("reading DATA (each is detected unless given)").add_argument
+    add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
+    add("--encoding", metavar="NAME", help="such as utf-8, utf-16, cp1252 or gb18030")
+    add("--delimiter", metavar="CHAR", help="between fields: one character, 'tab' or 'space'")
+    add("--decimal", metavar="CHAR", help="decimal mark: '.' or ','")
+    add("--thousands", metavar="CHAR", help="thousands separator: ',' or '.'")
+    add("--header-row", type=int, metavar="N", help="row of the column names, counted from 1")
+    add("--na", action="append", metavar="WORD", help="a value that means missing; repeatable")
+    add("--no-default-na", action="store_true", help="read NA, NULL, '.' and the like as text")
+    add("--sheet", metavar="NAME", help="sheet of a workbook, by name or by number from 1")
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    """The options that the flags of `add_read_flags` ask for."""
+    return ReadOptions(
+        format=args.format,
+        encoding=args.encoding,
+        delimiter=_SPELLED.get(args.delimiter, args.delimiter),
+        decimal=_SPELLED.get(args.decimal, args.decimal),
+        thousands=_SPELLED.get(args.thousands, args.thousands),
+        header_row=args.header_row,
+        na=tuple(args.na or ()),
+        no_default_na=args.no_default_na,
+        sheet=args.sheet,
+    )
