@@ -11,7 +11,7 @@ from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.panel import Panel, row_dots
 
 _CONSTANT = 0.5
-_TIE_FLOOR = 0.02  # the least local scale, as a share of the overall one
+_TIE_FLOOR = 0.02  # the least local scale on a pile of ties, as a share of the spread around it
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,7 @@ class Scale:
 
     local: float
     overall: float
-
-    @property
-    def tied(self) -> bool:
-        """Whether so many residuals pile up at the quantile that `local` is at its floor."""
-        return self.local <= _TIE_FLOOR * self.overall
+    tied: bool  # whether ties at the quantile have pushed `local` down to its floor
 
 
 @dataclass(frozen=True)
@@ -85,15 +81,25 @@ def residual_scale(panel: Panel, residual: np.ndarray, tau: float, floor: float)
     top, bottom = np.interp([high, low], below, residual[order])
     spread = (top - bottom) / (ndtri(high) - ndtri(low))
     overall = max(spread[1], spread[2], floor)
-    return Scale(float(max(spread[0], _TIE_FLOOR * overall)), float(overall))
+    # Only ties earn a floor from the wider spread, which a heavy tail may have inflated.
+    window = panel.y[(residual >= bottom[0]) & (residual <= top[0])]
+    values, counts = np.unique(window, return_counts=True)
+    if counts.max(initial=0) > max(len(window) / 10, 1):
+        floor = max(floor, min(overall, _typical_distance(panel.y, values[np.argmax(counts)])))
+    least = _TIE_FLOOR * floor
+    return Scale(float(max(spread[0], least)), float(overall), bool(spread[0] <= least))
 
 
 def least_scale(y: np.ndarray) -> float:
     """A floor for the overall scale, which ties or an exact fit would drive to zero."""
     middle = np.median(y)
-    distance = np.abs(y - middle)
-    apart = distance[distance > 0]
-    typical = float(np.median(apart)) if len(apart) else 0.0
-    if 0 < len(apart) < len(y) / 2:
+    typical = _typical_distance(y, middle)
+    if typical and np.mean(y == middle) > 0.5:
         return 0.1 * typical
     return float(max(1e-9 * typical, 1e-12 * abs(middle))) or 1e-12
+
+
+def _typical_distance(y: np.ndarray, value: float) -> float:
+    """The median distance from a value, among the responses that differ from it."""
+    apart = np.abs(y[y != value] - value)
+    return float(np.median(apart)) if len(apart) else 0.0

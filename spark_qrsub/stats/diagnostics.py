@@ -42,6 +42,7 @@ def tie_at_quantile(panel: Panel, solution: Solution) -> tuple[float, float] | N
 
 def fits_exactly(panel: Panel, solution: Solution) -> bool:
     """Whether nine rows in ten lie on the fitted plane, to within rounding."""
-    size = 1e-7 * panel.y.std() + 1e-11 * np.abs(panel.y).mean() + 1e-300
+    middle = np.median(panel.y)
+    size = 1e-9 * np.median(np.abs(panel.y - middle)) + 1e-12 * abs(middle) or 1e-12
     residual = panel.residual(solution.beta)
     return bool(np.quantile(np.abs(residual - np.median(residual)), 0.9) < size)

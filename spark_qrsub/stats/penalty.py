@@ -44,8 +44,11 @@ def select(panel: Panel, full: Solution, layout: Layout, options: Options) -> tu
     h = full.bandwidth.rows(panel.x)
 
     def solver(penalty: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        beta = find_root(equations, start, h, penalty, tolerance=_PATH_TOLERANCE)
-        return beta, equations.at(beta, h).score
+        # When the terms explain nearly everything, dropping one leaves residuals so far beyond
+        # the bandwidth that no row would be near the plane.
+        wide = np.maximum(h, np.abs(panel.x @ (start - full.beta)).mean() / 500)
+        beta = find_root(equations, start, wide, penalty, tolerance=_PATH_TOLERANCE)
+        return beta, equations.at(beta, wide).score
 
     losses = partial(check_losses, panel, tau=full.tau)
     path = _trace(full, solver, losses, panel.subjects, layout, options)

@@ -65,7 +65,7 @@ def fit_pilot(panel: Panel, layout: Layout, options: Options) -> Pilot:
 
     independence = Correlation("independence", layout.longest)
     working = Correlation(options.corr, layout.longest)
-    betas = [solve(scaled, tau, independence, literal, rounds=2).beta for tau in options.tau]
+    betas = [solve(scaled, tau, independence, literal).beta for tau in options.tau]
     psi = np.column_stack(
         [
             sign_score(scaled.residual(beta), tau) / np.sqrt(tau * (1 - tau))

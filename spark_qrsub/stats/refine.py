@@ -22,7 +22,7 @@ from spark_qrsub.stats.newton import not_converged, unbalanced
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.penalty import select_linearised
 from spark_qrsub.stats.pilot import Layout
-from spark_qrsub.stats.solve import Solution, invert_kept, settled, solve_at
+from spark_qrsub.stats.solve import ROUNDS, Solution, invert_kept, settled, solve_at
 
 _SMALL_STEP = 0.1  # standard errors
 _MOST_PASSES = 30
@@ -192,7 +192,8 @@ class _Walk:
         self.solution = solution = self._step(_Anchored(self.sample, query, total), adapting)
         self.query = Query.at(solution, self.penalty)
 
-        errors = np.sqrt(np.diag(solution.cov))
+        # An exact fit's standard errors are below what rounding lets a step reach.
+        errors = np.sqrt(np.diag(solution.cov)) + 1e-11 * np.abs(solution.beta).max()
         self.done = bool(np.all(np.abs(solution.beta - query.beta) <= _SMALL_STEP * errors))
         if adapting:
             correlation = query.correlation.estimated(sums.moments)
@@ -203,7 +204,7 @@ class _Walk:
 
     def _step(self, equations: Equations, adapting: bool) -> Solution:
         solution = solve_at(equations, self.query.bandwidth, self.query.beta, self.penalty)
-        for _ in range(20 if adapting else 0):
+        for _ in range(ROUNDS if adapting else 0):
             before = solution
             solution = solve_at(equations, before.bandwidth.given(before.cov), before.beta)
             if settled(solution, before.beta, before.cov):

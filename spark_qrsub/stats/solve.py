@@ -12,7 +12,7 @@ from spark_qrsub.stats.equations import Equations, invert, sandwich, sign_score
 from spark_qrsub.stats.newton import find_root, not_converged
 from spark_qrsub.stats.panel import Panel
 
-
+ROUNDS = 20
 _SETTLED = 0.02  # standard errors moved in a round, and their own relative change
 
 
@@ -34,7 +34,6 @@ def solve(
     correlation: Correlation,
     literal: PaperBandwidth | None = None,
     start: np.ndarray | None = None,
-    rounds: int = 20,
 ) -> Solution:
     """Solve the equations of a full-rank panel.
 
@@ -51,7 +50,7 @@ def solve(
     floor = least_scale(panel.y)
     scale = residual_scale(panel, panel.residual(beta), tau, floor)
     cov = 2 * np.pi * scale.local**2 * equations.unit_cov
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         solution = solve_at(equations, Bandwidth(scale, panel.rows, cov), beta, warm=warm)
         if settled(solution, beta, cov):
             break
