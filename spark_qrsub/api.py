@@ -65,7 +65,7 @@ def quantreg(
         sampling=sampling, penalty=penalty, penalty_strength=penalty_strength, refine=refine,
         preset=preset,
     )  # fmt: skip
-    fit = fit_table(df, formula, Roles(subject, time, weights), options)
+    fit = Fit(*fit_table(df, formula, Roles(subject, time, weights), options))
     _warn(fit.warnings)
     return fit
 

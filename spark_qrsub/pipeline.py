@@ -18,7 +18,6 @@ from spark_qrsub.engine.table import Table, open_table, spark_table
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
-from spark_qrsub.result import Fit
 from spark_qrsub.stats import refine as refining
 from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.estimate import Estimates, estimate
@@ -34,7 +33,7 @@ def fit_table(
     roles: Roles,
     options: Options,
     notes: tuple[str, ...] = (),
-) -> Fit:
+) -> tuple[Model, pd.DataFrame]:
     """Algorithm 1: prepare, pilot, draw, solve; then refine if asked."""
     table, stage = _prepare(df, formula, roles, options, needs_response=True)
     everyone = options.size >= table.layout.subjects
@@ -52,7 +51,7 @@ def fit_table(
             estimates = refining.refine(
                 estimates, drawn.panel, drawn.probability, blocks, table.layout, options
             )
-    return Fit(_model(table, pilot, drawn, estimates, options, notes), drawn.frame())
+    return _model(table, pilot, drawn, estimates, options, notes), drawn.frame()
 
 
 def sample_table(

@@ -13,9 +13,9 @@ from pyspark.sql import functions as F
 from spark_qrsub import limits
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.actions import bucket_count, by_bucket, collect, kept
-from spark_qrsub.engine.blocks import Decoder
+from spark_qrsub.engine.blocks import draw_bucket
 from spark_qrsub.engine.candidates import find_candidates
-from spark_qrsub.engine.names import BUCKET, ID, KEY, PROBABILITY, UNIFORM, Y
+from spark_qrsub.engine.names import ID, KEY, PROBABILITY, UNIFORM, WITNESS, Y
 from spark_qrsub.engine.pilot import PilotSample, in_pilot, scorer_for
 from spark_qrsub.engine.table import Table
 from spark_qrsub.errors import InputError
@@ -24,7 +24,6 @@ from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.pilot import allocate
 from spark_qrsub.stats.sampling import Allocation, Scorer, exact
 
-_WITNESS = "witness"  # a pilot subject, read again to see whether the table has changed
 _WAY_OUT = "Lower size; refine=True then gives the full-data estimate without collecting the table."
 
 
@@ -51,9 +50,9 @@ def draw(table: Table, pilot: PilotSample | None, options: Options) -> Subsample
     if pilot is None or options.sampling == "uniform":
         # Its own stage, so that a uniform draw can be the pilot of a later one with the same seed.
         uniform = sql.uniform(KEY, options.seed, "uniform")
-        rows = table.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {_WITNESS}")
+        rows = table.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
         chosen = rows.withColumn(PROBABILITY, F.lit(rate))
-        chosen = chosen.where(f"{UNIFORM} < {PROBABILITY} OR {_WITNESS}")
+        chosen = chosen.where(f"{UNIFORM} < {PROBABILITY} OR {WITNESS}")
     else:
         chosen = _optimal(table, pilot, options, witness)
 
@@ -66,7 +65,7 @@ def draw(table: Table, pilot: PilotSample | None, options: Options) -> Subsample
     first = drawn.iloc[order[panel.starts[:-1]]]
     changed = rate == 1 and panel.rows != layout.rows
     if pilot is not None:
-        changed = _differ(pilot.fit.panel, table.decoder.panel(frame[frame[_WITNESS]])[0])
+        changed = _differ(pilot.fit.panel, table.decoder.panel(frame[frame[WITNESS]])[0])
     return Subsample(panel, first[PROBABILITY].to_numpy(), first[ID].to_numpy(), changed)
 
 
@@ -92,21 +91,11 @@ def _optimal(table: Table, pilot: PilotSample, options: Options, witness: str) -
     candidates = find_candidates(
         table, panel, scorer, allocation, uniform, in_pilot(options, pilot.rate)
     )
-    rows = candidates.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {_WITNESS}")
+    rows = candidates.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
     schema = rows.withColumn(PROBABILITY, F.lit(1.0)).schema
     buckets = bucket_count(candidates.share * layout.rows, table.terms)
     task = partial(draw_bucket, table.decoder, scorer, allocation)
     return by_bucket(rows, buckets).applyInPandas(lambda frame: task(frame), schema)
-
-
-def draw_bucket(
-    decoder: Decoder, scorer: Scorer, allocation: Allocation, frame: pd.DataFrame
-) -> pd.DataFrame:
-    """The UDF: z_i, π_i and the Bernoulli draw for a bucket of whole subjects."""
-    panel, order = decoder.panel(frame)
-    probability = panel.spread(allocation.probabilities(scorer.scores(panel)))
-    keep = (frame[UNIFORM].to_numpy()[order] < probability) | frame[_WITNESS].to_numpy()[order]
-    return frame.iloc[order[keep]].drop(columns=BUCKET).assign(**{PROBABILITY: probability[keep]})
 
 
 def _exact_allocation(table: Table, scorer: Scorer, options: Options) -> Allocation:

@@ -7,6 +7,7 @@ Y = "y"
 WEIGHT = "w"
 UNIFORM = "u"
 PROBABILITY = "probability"
+WITNESS = "witness"  # a pilot subject, read again to see whether the table has changed
 BUCKET = "bucket"
 
 

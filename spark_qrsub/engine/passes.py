@@ -6,6 +6,7 @@ import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,11 @@ from spark_qrsub.engine.actions import bucket_count, by_bucket, kept
 from spark_qrsub.engine.names import ID
 from spark_qrsub.engine.stages import Stages
 from spark_qrsub.engine.sums import add_up, packed
-from spark_qrsub.engine.table import Table
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.panel import Panel
+
+if TYPE_CHECKING:  # executors import this module, and have no formulaic
+    from spark_qrsub.engine.table import Table
 
 
 @dataclass

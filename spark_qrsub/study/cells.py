@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,15 @@ def fit_grid(
         except (ConvergenceError, RankDeficient):
             estimates = None
         yield options, estimates
+
+
+def resample(
+    panel: Panel, layout: Layout, grid: Sequence[Options], seed: Sequence[int]
+) -> Iterator[Record]:
+    """One replication on a panel whose true coefficients are unknown."""
+    for options, fit in fit_grid(panel, layout, grid, seed):
+        estimate = None if fit is None else fit.coefficients[0]
+        yield labels(options) | {"penalized": bool(options.penalty), "estimate": estimate}
 
 
 def outcome(estimates: Estimates | None, truth: np.ndarray) -> Record:

@@ -1,0 +1,3 @@
+from spark_qrsub.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,143 @@
+"""fit, sample and predict."""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+import sys
+from typing import Any
+
+import pandas as pd
+
+from spark_qrsub.cli import studies
+from spark_qrsub.cli.flags import options_from
+from spark_qrsub.cli.run import PART_FILES, Run, columns_of, model_needs
+from spark_qrsub.errors import InputError
+from spark_qrsub.files import model_file
+from spark_qrsub.files.read import Needs
+from spark_qrsub.files.spreadsheet import RUNNABLE, as_text, to_csv
+from spark_qrsub.files.storage import is_uri
+from spark_qrsub.model import Model
+from spark_qrsub.options import Roles
+from spark_qrsub.pipeline import fit_table, sample_table
+from spark_qrsub.result import Fit
+
+
+def run(args: argparse.Namespace) -> None:
+    commands = {
+        "fit": _fit,
+        "sample": _sample,
+        "predict": _predict,
+        "simulate": studies.simulate_command,
+        "reproduce": studies.reproduce_command,
+        "study": studies.study_command,
+    }
+    this = Run(args)
+    with this.reporting():
+        commands[args.command](this)
+
+
+def _fit(run: Run) -> None:
+    args = run.args
+    options, roles = options_from(args), Roles(args.subject, args.time, args.weights)
+    needs = model_needs(args.formula, roles, [options], needs_response=True)
+    output = run.output(r"coefficients\.csv|model\.json|subsample\.csv|report\.html")
+    table = run.read(needs)
+    model, subsample = fit_table(table.frame, args.formula, roles, options, table.notes)
+    try:
+        if output is not None:
+            from spark_qrsub.report.page import page
+
+            with run.stage("write"):
+                output.write_files(
+                    {
+                        "coefficients.csv": to_csv(model.tidy()),
+                        "model.json": model_file.dumps(model),
+                        "subsample.csv": to_csv(subsample),
+                        "report.html": page(model, subsample, _command(args.words)),
+                    }
+                )
+    finally:  # a full disk should not cost the result
+        print(Fit(model).summary())
+
+
+def _command(words: list[str]) -> str:
+    """The command line for the report, without Spark's settings, which may hold credentials."""
+    private = ("--conf", "--master")
+    shown = [
+        word
+        for before, word in zip(["", *words], words, strict=False)
+        if before not in private and word.split("=")[0] not in private
+    ]
+    return shlex.join(["spark-qrsub", *shown])
+
+
+def _sample(run: Run) -> None:
+    args = run.args
+    options, roles = options_from(args), Roles(args.subject, args.time, args.weights)
+    needs = model_needs(args.formula, roles, [options], needs_response=False)
+    output = run.output(r"subsample\.csv")
+    table = run.read(needs)
+    drawn, concerns = sample_table(table.frame, args.formula, roles, options)
+    for line in (*table.notes, *(f"Warning: {concern}" for concern in concerns)):
+        print(line, file=sys.stderr)
+    if output is None:
+        print(to_csv(drawn), end="")
+    else:
+        output.write_files({"subsample.csv": to_csv(drawn)})
+        print(f"Drew {len(drawn):,} subjects into {args.out}.")
+
+
+def _predict(run: Run) -> None:
+    args = run.args
+    if is_uri(args.model):
+        run.spark()
+    model = model_file.load(args.model)
+    output = run.output(PART_FILES)
+    if output is not None and args.data and output.holds(args.data):
+        raise InputError("--out must not be the folder that DATA is read from.")
+    table = run.read(_predict_needs(model, args.score))
+    for note in table.notes:
+        print(note, file=sys.stderr)
+    fit = Fit(model)
+    rows = fit.predict(table.frame, prefix=args.prefix, unseen=args.unseen)
+    with run.stage("predict"):
+        if output is not None:
+            output.write_rows(
+                _csv_writer(rows) if args.out_format == "csv" else rows.write.format("parquet")
+            )
+        if args.score:
+            shown = fit.score(table.frame).to_string(index=False)
+        elif output is None:
+            first = pd.DataFrame(rows.head(20), columns=rows.columns).to_string(index=False)
+            shown = f"{first}\nAt most 20 rows are shown; --out writes them all."
+        else:
+            shown = f"Wrote the predictions to {args.out}."
+    print(shown)
+
+
+def _predict_needs(model: Model, scoring: bool) -> Needs:
+    """Read each column as the fit did, even if this file's values would suggest otherwise."""
+    factors = model.design.factors
+    numbers = [*model.design.numbers, *[model.response] * scoring]
+    return Needs(
+        ids=columns_of(f.variable for f in factors if isinstance(f.levels[0], str)),
+        labels=columns_of(f.variable for f in factors if not isinstance(f.levels[0], str)),
+        either=columns_of(numbers),
+        keep_rest=True,
+    )
+
+
+def _csv_writer(rows: Any) -> Any:
+    from spark_qrsub.engine.sql import literal
+
+    cells = [
+        f"regexp_replace(c{k}, {literal(RUNNABLE)}, {literal(chr(39))})"
+        if kind == "string"
+        else f"c{k}"
+        for k, (_, kind) in enumerate(rows.dtypes)
+    ]
+    safe = rows.toDF(*(f"c{k}" for k in range(len(cells)))).selectExpr(*cells)
+    return (
+        safe.toDF(*map(as_text, rows.columns)).write.format("csv").options(header=True, escape='"')
+    )

@@ -1,0 +1,112 @@
+"""What every command shares: its Spark session, its input and its output."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from spark_qrsub.cli.output import Output
+from spark_qrsub.cli.progress import progress
+from spark_qrsub.engine.session import start_session
+from spark_qrsub.engine.stages import Stages
+from spark_qrsub.errors import InputError
+from spark_qrsub.files.read import Needs, Table, read_catalog, read_options, read_table
+from spark_qrsub.files.storage import is_uri
+from spark_qrsub.formula.parse import parse_formula
+from spark_qrsub.formula.variable import Variable
+from spark_qrsub.options import Options, Roles
+
+PART_FILES = r"part-.*|_SUCCESS|_(started|committed)_.*"  # what a DataFrameWriter leaves
+
+
+class Run:
+    """Spark starts on first use, so that a fault in the flags costs no wait."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self._spark: Any = None
+        self._context: Any = None  # stays None under Spark Connect
+
+    def spark(self) -> Any:
+        if self._spark is None:
+            args = self.args
+            if malformed := [entry for entry in args.conf if "=" not in entry]:
+                raise InputError(f"--conf needs KEY=VALUE; got {malformed[0]!r}.")
+            conf = dict(entry.split("=", 1) for entry in args.conf)
+            self._spark = start_session(args.master, conf, quiet=not args.verbose)
+            with suppress(Exception):
+                self._context = self._spark.sparkContext
+            if not args.verbose:
+                self._quieten()
+            # PySpark's own handler calls into the JVM while a call is waiting, and prints errors.
+            if threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+        return self._spark
+
+    def stage(self, name: str) -> Any:
+        return Stages(self.spark())(name)
+
+    def output(self, own: str) -> Output | None:
+        args = self.args
+        return None if args.out is None else Output(args.out, args.overwrite, own, self.spark)
+
+    def read(self, needs: Needs) -> Table:
+        args, options = self.args, read_options(self.args)
+        if (args.data is None) == (args.table is None):
+            raise InputError("Give either DATA or --table NAME.")
+        plain = args.data and not is_uri(args.data) and not set("*?[{") & set(args.data)
+        if plain and not os.path.exists(os.path.expanduser(args.data)):
+            raise InputError(f"{args.data} does not exist.")
+        with self.stage("read"):
+            if args.table is not None:
+                return read_catalog(self.spark(), args.table, needs)
+            return read_table(self.spark(), args.data, needs, options)
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Show progress, name the Spark jobs by stage, and cancel them on Ctrl-C."""
+        try:
+            with progress(None if self.args.quiet else sys.stderr, self._name_jobs):
+                yield
+        except KeyboardInterrupt:
+            with suppress(Exception):  # a terminal's Ctrl-C may have ended the JVM already
+                self._context.cancelAllJobs()
+            raise
+
+    def _name_jobs(self, stage: str) -> None:
+        if self._context is not None:
+            self._context.setJobDescription(f"spark-qrsub: {stage}")
+
+    def _quieten(self) -> None:
+        for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+        logging.getLogger().addHandler(logging.NullHandler())  # py4j also logs to the root
+        if self._context is not None:
+            self._context.setLogLevel("ERROR")
+
+
+def columns_of(variables: Iterable[Variable]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for variable in variables for name in variable.columns))
+
+
+def model_needs(formula: str, roles: Roles, fits: Iterable[Options], needs_response: bool) -> Needs:
+    """The columns to read for a formula. Faults in it, or a missing --time, are raised here."""
+    parsed = parse_formula(formula)
+    for options in fits:
+        roles.timed(options)
+    computed = [v for v in parsed.variables if not v.bare and not v.categorical]
+    return Needs(
+        ids=(roles.subject,),
+        times=() if roles.time is None else (roles.time,),
+        numbers=(*columns_of([parsed.response, *computed]), *filter(None, [roles.weights])),
+        labels=columns_of(v for v in parsed.variables if v.categorical),
+        either=columns_of(v for v in parsed.variables if v.bare),
+        optional=() if needs_response else parsed.response.columns,
+    )

@@ -1,0 +1,19 @@
+"""CSV that a spreadsheet opens as data, never as formulas."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+# Text that a spreadsheet would run, unless it is just a signed number. Java reads this too.
+RUNNABLE = r"^(?![-+][0-9]*\.?[0-9]+\Z)(?=\s*[-+=@]|[\t\r])"
+
+
+def as_text(value: object) -> object:
+    return re.sub(RUNNABLE, "'", value) if isinstance(value, str) else value
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    safe = frame.apply(lambda column: column.map(as_text) if column.dtype == object else column)
+    return safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")

@@ -1,0 +1,41 @@
+"""Replications spread over Spark tasks."""
+
+from __future__ import annotations
+
+import math
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import pandas as pd
+from pyspark.sql import SparkSession
+
+from spark_qrsub.engine.stages import Stages
+from spark_qrsub.study.cells import Record
+
+_BATCHES = 10  # each is one Spark job, and one line of progress
+
+
+def spread(
+    spark: SparkSession,
+    name: str,
+    replicate: Callable[[Sequence[int]], Iterable[Record]],
+    replications: int,
+    seed: int,
+) -> pd.DataFrame:
+    """The records of every replication. Its number and the seed alone decide each one."""
+
+    def task(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        for batch in batches:
+            for number in batch["id"].tolist():
+                records = list(replicate([seed, number]))
+                yield pd.DataFrame({"id": [number], "records": [pickle.dumps(records)]})
+
+    stage, records = Stages(spark), []
+    step = max(math.ceil(replications / _BATCHES), 10)
+    for first in range(0, replications, step):
+        last = min(first + step, replications)
+        with stage(f"{name}, replications {first + 1} to {last} of {replications}"):
+            results = spark.range(first, last).mapInPandas(task, "id long, records binary")  # type: ignore[arg-type]
+            for row in sorted(results.collect()):
+                records += pickle.loads(row["records"])
+    return pd.DataFrame(records)
