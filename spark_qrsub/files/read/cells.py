@@ -76,11 +76,16 @@ def _kind(cell: Column, options: ReadOptions) -> Column:
     kind = F.when(cell.isNull() | (cell == ""), None)
     if words := _missing_words(options):
         kind = kind.when(cell.isin(words), Kind.MISSING.value)
+    word = F.lit(Kind.WORD.value)
+    if not options.no_default_na:
+        weak = cell.isin(*kinds.MISSING_AMONG_NUMBERS)
+        word = F.when(weak, Kind.MISSING_AMONG_NUMBERS.value).otherwise(word)
     for candidate, pattern in kinds.PATTERNS.items():
         kind = kind.when(cell.rlike(rf"\A(?:{pattern})\z"), candidate.value)
-    if not options.no_default_na:
-        kind = kind.when(cell.isin(*kinds.MISSING_AMONG_NUMBERS), Kind.MISSING_AMONG_NUMBERS.value)
-    return kind.otherwise(Kind.WORD.value)
+        if candidate == Kind.WHOLE:
+            # Past the commonest numbers, one test spares a word from trying each pattern in turn.
+            kind = kind.when(~cell.rlike(rf"\A(?:{'|'.join(kinds.PATTERNS.values())})\z"), word)
+    return kind
 
 
 def _take_census(
@@ -115,15 +120,20 @@ def _convert(cell: Column, verdict: Verdict, census: Census, options: ReadOption
         return F.when(F.lower(cell).isin("true", "false"), F.lower(cell) == "true")
     if verdict.type == "date":
         return _date(cell)
+
+    # Each step is left out where the census shows no need for it, as they cost more than the cast.
+    if census.count([Kind.MISSING, Kind.MISSING_AMONG_NUMBERS]):
+        cell = F.when(cell.rlike(r"\A[-+−]?(?:[.,]?[0-9]|(?i:inf|nan))"), cell)
+    else:
+        cell = F.when(cell != "", cell)
+    cell = F.replace(cell, F.lit("−"), F.lit("-"))
     if verdict.mark == ",":
-        plain = F.translate(cell, ",−." + kinds.GROUPING, ".-")
-    else:
-        plain = F.translate(cell, "−," + kinds.GROUPING, "-")
+        cell = F.replace(F.regexp_replace(cell, f"[.{kinds.GROUPING}]", ""), F.lit(","), F.lit("."))
+    elif census.count([Kind.POINT, Kind.COMMA_OR_GROUP, Kind.NEUTRAL]):
+        cell = F.regexp_replace(cell, f"[,{kinds.GROUPING}]", "")
     if verdict.type == "long":
-        number = F.when(plain.rlike(r"\A[-+]?[0-9]"), F.substring_index(plain, ".", 1).cast("long"))
-    else:
-        number = F.when(plain.rlike(r"\A[-+]?(?:[.]?[0-9]|(?i:inf|nan))"), plain.cast("double"))
-    return without_codes(number, options, verdict.mark)
+        cell = F.substring_index(cell, ".", 1)
+    return without_codes(cell.cast(verdict.type), options, verdict.mark)
 
 
 def _date(cell: Column) -> Column:

@@ -21,11 +21,12 @@ GROUPING = " \xa0\u202f\u2009'’"
 class Kind(IntEnum):
     """What a trimmed, non-empty cell looks like."""
 
+    PLAIN = 0  # 1.5, the usual case of POINT, which needs no cleaning
     WHOLE = 1  # 12
     WHOLE_POINT = 2  # 12.0
     POINT_OR_GROUP = 3  # 1.234
     ROUNDED = 4  # 1.23457E+17, what a spreadsheet makes of a long id
-    POINT = 5  # 1.5 or 1,234.5
+    POINT = 5  # 1,234.5 or 1.5e3
     CODE = 6  # 007, or too many digits for a long
     COMMA_OR_GROUP = 7  # 1,234
     COMMA = 8  # 1,5 or 1.234,5
@@ -53,8 +54,9 @@ _SIGN = "[-+−]?"
 _EXPONENT = "(?:[eE][-+]?[0-9]+)"
 _SPACED = f"[1-9][0-9]{{0,2}}(?:[{GROUPING}][0-9]{{3}})+"
 
-# The first pattern that matches the whole cell decides.
+# The first pattern that matches the whole cell decides. The commonest come first.
 PATTERNS = {
+    Kind.PLAIN: "-?[0-9]+[.](?!0*$|[0-9]{3}$)[0-9]+",
     Kind.WHOLE: f"{_SIGN}(?:0|[1-9][0-9]{{0,17}})",
     Kind.WHOLE_POINT: f"{_SIGN}(?:0|[1-9][0-9]{{0,14}})[.](?:0|00|0000+)",
     Kind.POINT_OR_GROUP: f"{_SIGN}[1-9][0-9]{{0,2}}[.][0-9]{{3}}",
@@ -74,7 +76,7 @@ PATTERNS = {
 }
 
 PROVES = {
-    ".": frozenset({Kind.POINT, Kind.WHOLE_POINT, Kind.ROUNDED}),
+    ".": frozenset({Kind.PLAIN, Kind.POINT, Kind.WHOLE_POINT, Kind.ROUNDED}),
     ",": frozenset({Kind.COMMA}),
 }
 """The kinds that are numbers under one decimal mark only."""
