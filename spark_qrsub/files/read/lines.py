@@ -8,7 +8,6 @@ import uuid
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -66,18 +65,22 @@ def from_latin1(text: Column, encoding: str) -> Column:
     return F.pandas_udf(decode, "string")(text)  # type: ignore[call-overload]
 
 
-def keep(frame: DataFrame) -> DataFrame:
-    """The frame, persisted where the platform allows it."""
+def keep(frame: DataFrame, *, now: bool = False) -> DataFrame:
+    """The frame, persisted where the platform allows it: on first use, or else `now`."""
     # Spark finds cached rows by plan, so without a tag a rewritten file would give its old rows.
     tagged = frame.where(F.lit(uuid.uuid4().hex).isNotNull())
-    with contextlib.suppress(PySparkException):
-        return tagged.persist()
+    try:
+        tagged.persist()
+    except Exception:  # each platform refuses with an error of its own
+        return frame
+    if now:
+        tagged.count()
     return tagged
 
 
 def release(frame: DataFrame) -> None:
     """Undo `keep`."""
-    with contextlib.suppress(PySparkException):
+    with contextlib.suppress(Exception):
         frame.unpersist()
 
 
@@ -94,8 +97,7 @@ def typed_frame(
     typed = typed_columns(rows, needed, needs, options, style, notes)
     columns = [typed.get(name, F.when(cell != "", cell)) for name, cell in cells.items()]
     slots = [f"c{i}" for i in range(len(columns))]
-    frame = keep(rows.select(*columns).toDF(*slots))
-    frame.count()
+    frame = keep(rows.select(*columns).toDF(*slots), now=True)
     factors = {
         slot: name
         for (slot, kind), name in zip(frame.dtypes, cells, strict=True)
