@@ -120,5 +120,15 @@ def _quantiles(tau: Any) -> tuple[float, ...]:
             raise InputError(
                 f"tau must lie strictly between 0 and 1 (0.5 is the median); got {value!r}."
             )
-    # Rounding turns np.arange's 0.30000000000000004 into the 0.3 that the user will ask for.
-    return tuple(sorted({float(f"{value:.12g}") for value in values}))
+    return tuple(sorted(set(map(rounded, values))))
+
+
+def rounded(tau: Any) -> float:
+    """Turns np.arange's 0.30000000000000004 into the 0.3 that the user will ask for."""
+    return float(f"{tau:.12g}")
+
+
+def quantile_names(prefix: str, taus: Iterable[float]) -> list[str]:
+    """Column names by percentage, without the dot that Spark would read as a field."""
+    percents = (np.format_float_positional(rounded(100 * tau), trim="-") for tau in taus)
+    return [prefix + percent.replace(".", "_") for percent in percents]

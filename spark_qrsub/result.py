@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
 from spark_qrsub.model import Model
+from spark_qrsub.options import quantile_names, rounded
 from spark_qrsub.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -81,7 +83,11 @@ class Fit:
     def cov(self, tau: float | None = None) -> pd.DataFrame:
         """The covariance of one quantile's coefficients. `tau` may be left out if there is one."""
         taus, names = self._model.options.tau, self._model.design.names
-        found = [k for k, t in enumerate(taus) if tau is None or t == _rounded(tau)]
+        found = [
+            k
+            for k, t in enumerate(taus)
+            if tau is None or (isinstance(tau, Real) and t == rounded(tau))
+        ]
         if len(found) != 1:
             raise InputError(f"tau must be one of the fitted {list(taus)}; got {tau!r}.")
         return pd.DataFrame(self._model.covariances[found[0]].copy(), index=names, columns=names)
@@ -98,10 +104,7 @@ class Fit:
         from spark_qrsub.engine.table import as_spark
 
         model = self._model
-        percents = (
-            np.format_float_positional(_rounded(100 * t), trim="-") for t in model.options.tau
-        )
-        names = [prefix + percent.replace(".", "_") for percent in percents]
+        names = quantile_names(prefix, model.options.tau)
         return predict(as_spark(df), model.design, model.coefficients, names, unseen)
 
     def score(self, df: DataFrame | pd.DataFrame, *, weights: str | None = None) -> pd.DataFrame:
@@ -132,7 +135,3 @@ class Fit:
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a model that `Fit.save` or `spark-qrsub fit --out` wrote. No code in it is run."""
     return Fit(model_file.load(os.fspath(path)))
-
-
-def _rounded(value: float) -> float | None:
-    return float(f"{value:.12g}") if isinstance(value, float | np.floating) else None

@@ -1,25 +1,84 @@
-"""One SparkSession for the whole run."""
+"""One SparkSession for the whole run, and one table and fit that many tests share."""
 
 import os
 import sys
 
 import pytest
 
+from tests.panels import visits
+from tests.servers import connect_server
+
+os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--connect", action="store_true", help="go through Spark Connect, with caching refused"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--connect"):
+        items[:] = [i for i in items if "spark" in i.fixturenames and "classic" not in i.keywords]
+
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def spark(request, tmp_path_factory):
     from pyspark.sql import SparkSession
 
-    os.environ["PYSPARK_PYTHON"] = sys.executable
-    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-    session = (
-        SparkSession.builder.master("local[2]")
-        .config("spark.driver.memory", "3g")
-        .config("spark.ui.enabled", "false")
-        .config("spark.ui.showConsoleProgress", "false")
-        .config("spark.sql.shuffle.partitions", "4")
-        .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
-        .getOrCreate()
-    )
+    scratch = tmp_path_factory.mktemp("spark")
+    conf = {
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "4",
+        "spark.sql.warehouse.dir": str(scratch / "warehouse"),
+    }
+    if request.config.getoption("--connect"):
+        with connect_server(scratch, conf) as address, pytest.MonkeyPatch.context() as patch:
+            session = SparkSession.builder.remote(address).getOrCreate()
+            for method in ("cache", "persist", "unpersist", "checkpoint", "localCheckpoint"):
+                patch.setattr(type(session.range(1)), method, _refuse, raising=False)
+            yield session
+            session.stop()
+        return
+    builder = SparkSession.builder.master("local[2]").config("spark.driver.memory", "3g")
+    session = builder.config(map=conf).getOrCreate()
+    session.sparkContext.setLogLevel("OFF")
     yield session
     session.stop()
+
+
+def _refuse(*args, **kwargs):
+    raise RuntimeError("Caching is not supported here, as on Databricks serverless.")
+
+
+@pytest.fixture(scope="session")
+def store(spark, tmp_path_factory):
+    """A pandas frame as a Spark DataFrame over Parquet."""
+
+    def store(frame):
+        path = tmp_path_factory.mktemp("table") / "rows.parquet"
+        frame.to_parquet(path, index=False)
+        return spark.read.parquet(str(path))
+
+    return store
+
+
+@pytest.fixture(scope="session")
+def frame():
+    return visits(3000)
+
+
+@pytest.fixture(scope="session")
+def table(store, frame):
+    return store(frame)
+
+
+@pytest.fixture(scope="session")
+def base_fit(table):
+    from spark_qrsub import quantreg
+
+    taus = [0.25, 0.5, 0.75]
+    return quantreg(table, "y ~ x + z + g", "id", time="t", corr="ar1", tau=taus, size=500, seed=3)

@@ -72,5 +72,3 @@ def draw_bucket(
     probability = panel.spread(allocation.probabilities(scorer.scores(panel)))
     keep = (frame[UNIFORM].to_numpy()[order] < probability) | frame[WITNESS].to_numpy()[order]
     return frame.iloc[order[keep]].drop(columns=BUCKET).assign(**{PROBABILITY: probability[keep]})
-
-

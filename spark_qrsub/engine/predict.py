@@ -25,7 +25,7 @@ def predict(
     if taken := [name for name in names if name.lower() in map(str.lower, source.names)]:
         raise InputError(f"The table already has a column {taken[0]!r}. Choose another prefix.")
     quantiles = [f"quantiles[{k}]" for k in range(len(names))]
-    frame = _with_quantiles(source, design, coefficients, unseen)
+    frame = with_quantiles(source, design, coefficients, unseen)
     return frame.selectExpr(*source.frame.columns, *quantiles).toDF(*source.names, *names)
 
 
@@ -40,7 +40,7 @@ def score(
     source = Source(df)
     y, w = response.sql(source.number), "1D" if weights is None else source.number(weights)
     usable = f"quantiles IS NOT NULL AND {all_finite(source, [response])} AND {sql.finite(w)}"
-    rows = _with_quantiles(source, design, coefficients, "null").selectExpr(
+    rows = with_quantiles(source, design, coefficients, "null").selectExpr(
         f"if({usable} AND {w} > 0, {w}, null) AS w", f"{y} AS y", "quantiles"
     )
     sums = ["count(*)", "count(w)", "sum(w)"]
@@ -55,7 +55,7 @@ def score(
     return pd.DataFrame({"tau": taus, "pinball_loss": loss, "share_below": share} | counts)
 
 
-def _with_quantiles(
+def with_quantiles(
     source: Source, design: Design, coefficients: np.ndarray, unseen: str
 ) -> DataFrame:
     """The source's frame with the array `quantiles`: sorted, and null if an input is unusable."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import datetime, timezone
 from functools import partial
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Any
 
 from spark_qrsub.errors import InputError
@@ -88,9 +89,10 @@ def _date(form: str, label: str) -> datetime:
         r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th|t)(?![a-z])", " ", label.lower())
     )
     text = " ".join(month[1] if (month := _MONTH.fullmatch(word)) else word for word in words)
-    for date, clock in product([form], _CLOCKS if ":" in label else [""]):
-        if (date + clock).count("%") == len(words):
-            return datetime.strptime(text, date + clock)
+    for clock in _CLOCKS if ":" in label else [""]:
+        if (form + clock).count("%") == len(words):
+            with suppress(ValueError):
+                return datetime.strptime(text, form + clock)
     raise ValueError(label)
 
 

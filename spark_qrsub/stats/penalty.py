@@ -17,10 +17,12 @@ from spark_qrsub.stats.solve import Solution, solve_at
 
 _STEPS = 30
 _WEAKEST = 0.1  # the path ends where a term with this Wald statistic would enter
-_PATH_TOLERANCE = 1e-3  # the chosen root is then solved in full
+_PATH_TOLERANCE = 1e-2  # the chosen root is then solved in full
 
-# (penalty, start) -> the penalized root and the score there
-Solver = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# (penalty, start) -> the penalized root
+Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# β -> S(β)
+Score = Callable[[np.ndarray], np.ndarray]
 # coefficients (steps, p) -> the check loss of each
 Losses = Callable[[np.ndarray], np.ndarray]
 
@@ -43,15 +45,21 @@ def select(panel: Panel, full: Solution, layout: Layout, options: Options) -> tu
     equations = Equations(panel, full.tau, full.correlation)
     h = full.bandwidth.rows(panel.x)
 
-    def solver(penalty: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    spread = np.abs(panel.x).mean(axis=0)
+
+    def widened(beta: np.ndarray) -> np.ndarray:
         # When the terms explain nearly everything, dropping one leaves residuals so far beyond
         # the bandwidth that no row would be near the plane.
-        wide = np.maximum(h, np.abs(panel.x @ (start - full.beta)).mean() / 500)
-        beta = find_root(equations, start, wide, penalty, tolerance=_PATH_TOLERANCE)
-        return beta, equations.at(beta, wide).score
+        return np.maximum(h, spread @ np.abs(beta - full.beta) / 1000)
+
+    def solver(penalty: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return find_root(equations, start, widened(start), penalty, tolerance=_PATH_TOLERANCE)
+
+    def score(beta: np.ndarray) -> np.ndarray:
+        return equations.at(beta, widened(beta)).score
 
     losses = partial(check_losses, panel, tau=full.tau)
-    path = _trace(full, solver, losses, panel.subjects, layout, options)
+    path = _trace(full, solver, score, losses, panel.subjects, layout, options)
     return solve_at(equations, full.bandwidth, path.betas[path.chosen], path.penalty), path
 
 
@@ -61,24 +69,31 @@ def select_linearised(full: Solution, losses: Losses, layout: Layout, options: O
     It is accurate within a few standard errors of β̃, which is where BIC decides.
     """
 
-    def solver(penalty: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        score = full.jacobian @ (full.beta - start)
-        beta = start + newton_step(full.jacobian, score, start, penalty)
-        return beta, full.jacobian @ (full.beta - beta)
+    def score(beta: np.ndarray) -> np.ndarray:
+        return full.jacobian @ (full.beta - beta)
 
-    return _trace(full, solver, losses, layout.subjects, layout, options)
+    def solver(penalty: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return start + newton_step(full.jacobian, score(start), start, penalty)
+
+    return _trace(full, solver, score, losses, layout.subjects, layout, options)
 
 
 def _trace(
-    full: Solution, solver: Solver, losses: Losses, used: int, layout: Layout, options: Options
+    full: Solution,
+    solver: Solver,
+    score: Score,
+    losses: Losses,
+    used: int,
+    layout: Layout,
+    options: Options,
 ) -> Path:
     n = layout.subjects
     penalized = np.arange(len(full.beta)) >= layout.intercept
     errors = np.sqrt(np.diag(full.cov))
     weights = n * penalized / np.maximum(np.abs(full.beta), 1e-8 * errors)
 
-    beta, score = solver(1e100 * penalized, np.where(penalized, 0.0, full.beta))
-    top = 1.001 * np.max(np.abs(score[penalized]) / weights[penalized])
+    beta = solver(1e100 * penalized, np.where(penalized, 0.0, full.beta))
+    top = 1.001 * np.max(np.abs(score(beta)[penalized]) / weights[penalized])
     # A term enters at about λ = β̃² / (n J⁻¹_kk).
     entry = errors**2 / np.abs(np.diag(invert(full.jacobian))) / n
     bottom = min(_WEAKEST * entry[penalized].min(), top / 100)
@@ -86,9 +101,12 @@ def _trace(
     if options.penalty_strength is not None:
         strengths = np.unique(np.append(strengths, options.penalty_strength))[::-1]
 
-    roots = []
-    for strength in strengths:
-        beta = solver(strength * weights, beta)[0]
+    roots: list[np.ndarray] = []
+    for k, strength in enumerate(strengths):
+        if k >= 2:  # the path is nearly linear in λ between the points where a term enters
+            onward = (strength - strengths[k - 1]) / (strengths[k - 1] - strengths[k - 2])
+            beta = beta + min(onward, 1.0) * (beta - roots[-2]) * (beta != 0)
+        beta = solver(strength * weights, beta)
         roots.append(beta)
     betas = np.array(roots)
 

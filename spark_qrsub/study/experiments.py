@@ -161,7 +161,7 @@ EXPERIMENTS = {
     ),
     "mix": Experiment(
         "MSE against the uniform share ρ",
-        500,
+        200,
         partial(
             _on_scenarios,
             [Scenario("I"), Scenario("II")],
@@ -171,7 +171,7 @@ EXPERIMENTS = {
     ),
     "mse": Experiment(
         "log(MSE) against r for every scenario, working correlation and τ",
-        100,
+        40,
         partial(
             _on_scenarios,
             [Scenario(name, tau=tau) for name in SCENARIOS for tau in _TAUS],
@@ -180,12 +180,12 @@ EXPERIMENTS = {
         partial(_table, _MSE),
     ),
     "selection": Experiment(
-        "how often BIC finds the true model as n grows", 200, _selection, _selection_table
+        "how often BIC finds the true model as n grows", 100, _selection, _selection_table
     ),
     "coverage": Experiment(
-        "95% intervals under skewed, heteroscedastic errors", 1000, _coverage, _coverage_table
+        "95% intervals under skewed, heteroscedastic errors", 500, _coverage, _coverage_table
     ),
     "refine": Experiment(
-        "passes to the full-data estimate, and the gap left", 25, _refinement, _refinement_table
+        "passes to the full-data estimate, and the gap left", 20, _refinement, _refinement_table
     ),
 }

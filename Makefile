@@ -1,0 +1,73 @@
+# Every target sets up what it needs. The system supplies Python 3.11+ and Java 17+.
+PYTHON ?= python3
+BIN := .venv/bin
+OLD := .venv-oldest/bin
+PYTEST := -m pytest -q
+
+.PHONY: demo test test-connect test-oldest test-platforms lint zip bench reference lock java
+
+demo: java .venv/ready
+	@$(BIN)/python examples/nlswork.py
+
+test: java .venv/ready
+	$(BIN)/python $(PYTEST) -m "not platform"
+
+test-connect: java .venv/ready
+	$(BIN)/python $(PYTEST) -m "not platform" --connect
+
+test-oldest: java .venv-oldest/ready
+	$(OLD)/python $(PYTEST) -m "not platform"
+
+test-platforms: java .venv/ready
+	$(BIN)/python $(PYTEST) -m platform
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/hadolint docker/Dockerfile
+
+# For spark-submit --py-files.
+ZIP ?= dist/spark_qrsub.zip
+zip:
+	@mkdir -p $(dir $(ZIP))
+	$(PYTHON) scripts/make_zip.py $(ZIP)
+
+bench: java .venv/ready r-peers
+	$(BIN)/python -m pip install -q -r requirements/bench.txt
+	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.report
+
+reference: .venv/ready r-peers
+	$(BIN)/python -m tests.reference.make
+
+COMPILE := $(BIN)/python -m uv pip compile -q --universal --no-header --no-annotate
+lock: .venv/ready
+	$(BIN)/python -m pip install -q uv
+	$(COMPILE) pyproject.toml --extra files requirements/newest.in --python-version 3.11 -o requirements/newest.txt
+	$(COMPILE) pyproject.toml --extra files requirements/oldest.in --python-version 3.10 -o requirements/oldest.txt
+	$(COMPILE) requirements/bench.in --python-version 3.11 -o requirements/bench.txt
+
+java:
+	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \
+		{ echo "Java 17 or later is needed (Debian: apt-get install openjdk-17-jre-headless)." >&2; exit 1; }
+
+.PHONY: r-peers
+r-peers:
+	@Rscript -e 'library(quantreg); library(conquer)' >/dev/null 2>&1 || \
+		{ echo "R is needed (Debian: apt-get install r-cran-quantreg r-cran-conquer libopenblas0-pthread)." >&2; exit 1; }
+
+.venv/ready: requirements/newest.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q --no-deps -r $<
+	$(BIN)/python -m pip install -q --no-deps --no-build-isolation -e .
+	@touch $@
+
+PYTHON310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) python3.10)
+.venv-oldest/ready: requirements/oldest.txt pyproject.toml
+	@$(PYTHON310) -V >/dev/null 2>&1 || { echo "Python 3.10 is needed: set PYTHON310." >&2; exit 1; }
+	$(PYTHON310) -m venv .venv-oldest
+	$(OLD)/python -m pip install -q --no-deps -r $<
+	$(OLD)/python -m pip install -q --no-deps --no-build-isolation -e .
+	@touch $@

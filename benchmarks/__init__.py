@@ -1,0 +1,1 @@
+"""Speed, memory and error against the peers. `make bench` runs it; docs/performance.md reports."""

@@ -1,0 +1,36 @@
+"""Calling R. Debian's R cannot read Parquet, so the arrays go by file, and that is not timed."""
+
+import subprocess
+import tempfile
+import time
+
+import numpy as np
+
+handovers = []  # seconds spent on anything but R's fits
+
+_PROGRAM = """
+suppressMessages(library({library}))
+file <- file("{path}", "rb")
+y <- readBin(file, "double", {rows})
+x <- readBin(file, "double", {rows} * {terms}); dim(x) <- c({rows}, {terms})
+{setup}
+seconds <- system.time(beta <- sapply(c({taus}), function(tau) {call}))[["elapsed"]]
+cat(seconds, format(beta, digits = 17))
+"""
+
+
+def fit_in_r(library, call, x, y, taus, setup=""):
+    started = time.perf_counter()
+    with tempfile.NamedTemporaryFile() as file:
+        for column in (y, *x.T):
+            file.write(column.tobytes())
+        file.flush()
+        rows, terms = x.shape
+        program = _PROGRAM.format(
+            library=library, path=file.name, rows=rows, terms=terms, setup=setup, call=call,
+            taus=", ".join(map(str, taus)),
+        )  # fmt: skip
+        output = subprocess.check_output(["Rscript", "-"], input=program, text=True)
+    seconds, *values = map(float, output.split())
+    handovers.append(time.perf_counter() - started - seconds)
+    return np.reshape(values, (len(taus), -1))

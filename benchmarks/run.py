@@ -1,0 +1,90 @@
+"""Run everything in turn, each in its own process, and write benchmarks/results.json."""
+
+import argparse
+import json
+import os
+import platform
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from benchmarks.peers import PEERS
+from benchmarks.tables import path_of
+
+RESULTS = Path(__file__).parent / "results.json"
+
+
+def measure(module, *args, limit=None):
+    """The JSON lines that a module prints, each with the peak memory of its process tree."""
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, args)]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True)
+    started, peak, results = time.monotonic(), [0], []
+
+    def watch():
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                root = psutil.Process(process.pid)
+                used = sum(p.memory_info().rss for p in [root, *root.children(recursive=True)])
+                peak[0] = max(peak[0], used)
+            if limit and time.monotonic() - started > limit:
+                os.killpg(process.pid, signal.SIGKILL)
+            time.sleep(0.5)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        for line in process.stdout:
+            record = json.loads(line) if line.startswith("{") else {}
+            if "starting" in record:
+                peak[0] = 0
+            elif record:
+                results.append(record | {"peak_mb": peak[0] / 2**20})
+                print(
+                    f"{record['case']}: {record['seconds']:.2f} s {record.get('stages', '')}",
+                    flush=True,
+                )
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    timed_out = limit is not None and time.monotonic() - started > limit
+    return results, timed_out
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="only these of ours, and no results file")
+    parser.add_argument("--scale", type=float, default=1, help="of 2 million subjects")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=int, default=120, help="seconds for a peer's three τ")
+    args = parser.parse_args()
+    runs, unfinished = measure("ours", args.scale, args.repeats, *args.cases)[0], {}
+    if args.cases:
+        return
+
+    def peer(name):
+        results, timed_out = measure("peers", name, path_of("base", args.scale), limit=args.limit)
+        if not results:
+            unfinished[name] = f"over {args.limit} s" if timed_out else "failed"
+        return results
+
+    first = [result for name in PEERS for result in peer(name)]
+    fastest = min(first, key=lambda result: result["seconds"])["case"]
+    runs += first + [result for _ in range(args.repeats - 1) for result in peer(fastest)]
+    machine = {
+        "cores": os.cpu_count(),
+        "memory_gb": round(psutil.virtual_memory().total / 2**30),
+        "python": platform.python_version(),
+        **{name: version(name) for name in ("pyspark", "pyqreg2", "statsmodels")},
+    }
+    document = {"scale": args.scale, "machine": machine, "unfinished": unfinished, "runs": runs}
+    RESULTS.write_text(json.dumps(document).replace('{"', '\n{"') + "\n")
+
+
+if __name__ == "__main__":
+    main()

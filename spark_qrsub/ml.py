@@ -1,0 +1,190 @@
+"""`quantreg` as a stage of a `pyspark.ml` Pipeline.
+
+Saved Pipelines name these classes and their Params, so neither may move or be renamed.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyspark.ml import Estimator, Model
+from pyspark.ml.functions import vector_to_array
+from pyspark.ml.param import Param, Params, TypeConverters
+from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, StructField, UserDefinedType
+
+from spark_qrsub.api import quantreg
+from spark_qrsub.engine import sql
+from spark_qrsub.engine.predict import with_quantiles
+from spark_qrsub.engine.source import Source, find_column
+from spark_qrsub.errors import InputError
+from spark_qrsub.files import model_file
+from spark_qrsub.options import Options, quantile_names
+from spark_qrsub.result import Fit
+
+__all__ = ["QuantileRegression", "QuantileRegressionModel"]
+
+# Param -> the keyword of `quantreg`
+_KEYWORDS = {
+    "subjectCol": "subject",
+    "timeCol": "time",
+    "weightCol": "weights",
+    "pilotSize": "pilot_size",
+    "penaltyStrength": "penalty_strength",
+    **{name: name for name in ("tau", "corr", "size", "seed", "mix", "sampling")},
+    **{name: name for name in ("penalty", "refine", "preset")},
+}
+
+
+def _param(name: str, doc: str, converter: Any = TypeConverters.toString) -> Param[Any]:
+    return Param(Params._dummy(), name, doc, converter)
+
+
+def _quantiles(tau: Any) -> list[float]:
+    return list(Options.checked(tau=tau).tau)
+
+
+class _Columns(HasFeaturesCol, HasPredictionCol, DefaultParamsReadable[Any], DefaultParamsWritable):
+    def setParams(self, **params: Any) -> Any:
+        """Set any Params by name; None unsets one."""
+        for name, value in params.items():
+            if not self.hasParam(name):
+                raise InputError(f"{type(self).__name__} has no Param {name!r}.")
+            if value is None:
+                self.clear(self.getParam(name))
+            else:
+                self._set(**{name: value})
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        """The usual getSize() and setSize(...), for every Param."""
+        param = name[3:4].lower() + name[4:]
+        if isinstance(getattr(type(self), param, None), Param):
+            if name.startswith("get"):
+                return lambda: self.getOrDefault(param) if self.isDefined(param) else None
+            if name.startswith("set"):
+                return lambda value: self.setParams(**{param: value})
+        raise AttributeError(name)
+
+
+class QuantileRegression(Estimator["QuantileRegressionModel"], _Columns, HasLabelCol, HasWeightCol):
+    """Takes its Params as keywords. They mean what the keywords of `quantreg` mean."""
+
+    subjectCol = _param("subjectCol", "the subject id column")
+    timeCol = _param("timeCol", "the column that orders a subject's visits")
+    fitIntercept = _param("fitIntercept", "whether to fit an intercept", TypeConverters.toBoolean)
+    tau = _param("tau", "one quantile or a list", _quantiles)
+    corr = _param("corr", "independence, exchangeable, ar1 or ma1")
+    size = _param("size", "the expected number of subjects drawn", TypeConverters.toInt)
+    seed = _param("seed", "decides the draw", TypeConverters.toInt)
+    pilotSize = _param("pilotSize", "the expected subjects in the pilot", TypeConverters.toInt)
+    mix = _param("mix", "the uniform share of the draw", TypeConverters.toFloat)
+    sampling = _param("sampling", "optimal, exact or uniform")
+    penalty = _param("penalty", "alasso, to select features")
+    penaltyStrength = _param("penaltyStrength", "lambda; by default BIC's", TypeConverters.toFloat)
+    refine = _param("refine", "go on to the full-data estimator", TypeConverters.toBoolean)
+    preset = _param("preset", "paper, for the literal method")
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        usual = Options()
+        self._setDefault(fitIntercept=True, tau=list(usual.tau), corr=usual.corr, size=usual.size)
+        self._setDefault(
+            seed=usual.seed, mix=usual.mix, sampling=usual.sampling, refine=usual.refine
+        )
+        self.setParams(**params)
+
+    def _fit(self, dataset: DataFrame) -> QuantileRegressionModel:
+        if not self.isDefined("subjectCol"):
+            raise InputError("Set subjectCol to the column that identifies subjects.")
+        given = {k: self.getOrDefault(p) for p, k in _KEYWORDS.items() if self.isDefined(p)}
+        roles = [given[role] for role in ("subject", "time", "weights") if role in given]
+        label = self.getLabelCol()
+        source = Source(dataset)
+        frame, field = _with_values(source, self.getFeaturesCol())
+        names = _feature_names(frame, field, {label, *roles})
+        response = label.replace("`", "'")
+        columns = {response: source.raw(label)} | {role: source.raw(role) for role in roles}
+        columns |= {name: f"features[{k}]" for k, name in enumerate(names)}
+        table = frame.selectExpr(*_sized(columns, names)).toDF(*columns)
+        terms = " + ".join(
+            [str(int(self.getOrDefault("fitIntercept"))), *(f"`{n}`" for n in names)]
+        )
+        model = QuantileRegressionModel()
+        model._result = quantreg(table, f"`{response}` ~ {terms}", **given)
+        return self._copyValues(model.setParams(modelJson=model_file.dumps(model._result._model)))  # type: ignore[no-any-return]
+
+
+class QuantileRegressionModel(Model, _Columns):
+    """Adds `predictionCol`, for the τ nearest the median; with several τ, a column for each too."""
+
+    modelJson = _param("modelJson", "the fitted model, in the format of Fit.save")
+    _result: Fit | None = None
+
+    @property
+    def result(self) -> Fit:
+        """The fit, with `tidy`, `summary`, `cov` and `plot`."""
+        if self._result is None:
+            self._result = Fit(model_file.loads(self.getOrDefault("modelJson"), "The saved stage"))
+        return self._result
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        model, prediction = self.result._model, self.getPredictionCol()
+        taus = model.options.tau
+        outputs = {prediction: min(range(len(taus)), key=lambda k: abs(taus[k] - 0.5))}
+        if len(taus) > 1:
+            outputs |= {name: k for k, name in enumerate(quantile_names(f"{prediction}_", taus))}
+        if taken := [name for name in outputs if name in dataset.columns]:
+            raise InputError(f"The table already has a column {taken[0]!r}. Set predictionCol.")
+        source = Source(dataset)
+        names = [variable.text for variable in model.design.numbers]
+        values = _sized({name: f"features[{k}]" for k, name in enumerate(names)}, names)
+        own = source.frame.columns
+        wide = _with_values(source, self.getFeaturesCol())[0].selectExpr(*own, *values)
+        # The table's own columns go unnamed, since features are usually named after them.
+        unnamed = Source(wide.toDF(*[""] * len(own), *names))
+        frame = with_quantiles(unnamed, model.design, model.coefficients, "null")
+        quantiles = (f"quantiles[{k}]" for k in outputs.values())
+        return frame.selectExpr(*own, *quantiles).toDF(*dataset.columns, *outputs)
+
+
+def _with_values(source: Source, name: str) -> tuple[DataFrame, StructField]:
+    """The source's frame with the features as the array `features`, and their field."""
+    field = source.frame.schema.fields[find_column(name, source.names)]
+    column = source.frame[field.name]
+    if isinstance(field.dataType, UserDefinedType):
+        column = F.when(column.isNotNull(), vector_to_array(column))
+    elif not isinstance(field.dataType, ArrayType):
+        raise InputError(f"featuresCol {name!r} must hold vectors, as VectorAssembler makes them.")
+    return source.frame.withColumn("features", column), field
+
+
+def _sized(columns: dict[str, str], features: list[str]) -> list[str]:
+    """The columns' SQL, in which a vector of the wrong length fails the query."""
+    text = sql.literal(f"A feature vector does not have {len(features)} values.")
+    checked = (
+        f"if(features IS NOT NULL AND size(features) != {len(features)}, raise_error({text}), {{}})"
+    )
+    return [checked.format(v) if name == features[0] else v for name, v in columns.items()]
+
+
+def _feature_names(frame: DataFrame, field: StructField, taken: set[str]) -> list[str]:
+    """The names that VectorAssembler recorded, where they can serve."""
+    recorded = field.metadata.get("ml_attr", {})
+    count = recorded.get("num_attrs")
+    if count is None:
+        first = frame.where("features IS NOT NULL").selectExpr("size(features)").head(1)
+        count = first[0][0] if first else 0
+    if count == 0:
+        raise InputError("The table is empty: no row has any features.")
+    known = {a["idx"]: a.get("name") for group in recorded.get("attrs", {}).values() for a in group}
+    names: list[str] = []
+    for k in range(count):
+        name = (known.get(k) or f"feature_{k}").replace("`", "'")
+        while name in (*taken, *names, "Intercept"):
+            name += "_"
+        names.append(name)
+    return names

@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from chispa import assert_df_equality
+
+from spark_qrsub import Fit, InputError, quantreg
+
+QUANTILES = ["q25", "q50", "q75"]
+
+
+def test_predictions_are_the_design_times_the_coefficients_in_sql_alone(store, frame, capsys):
+    frame = frame[frame.id < 400].assign(k=frame.id % 3 + 1)
+    terms = "x * g + g:C(k) + log(z):x"
+    fit = quantreg(store(frame), f"y ~ {terms}", "id", tau=0.975)
+    beta = fit.tidy().set_index("term").estimate
+    # The levels arrive in another type than they were fitted in.
+    predicted = fit.predict(store(frame.drop(columns="y").astype({"k": float})), prefix="p")
+    rows = predicted.toPandas().sort_values(["id", "t"])
+    expected = formulaic.model_matrix(terms, frame)[list(beta.index)].to_numpy(float) @ beta
+    np.testing.assert_allclose(rows["p97_5"], expected, atol=1e-10)
+    predicted.explain()
+    assert not any(word in capsys.readouterr().out for word in ("Python", "Pandas", "Exchange"))
+
+
+def test_the_tables_own_columns_are_untouched(table, base_fit):
+    few = table.where("id < 20")
+    assert_df_equality(base_fit.predict(few).drop(*QUANTILES), few, ignore_row_order=True)
+    with pytest.raises(InputError, match="already has a column 'q25'"):
+        base_fit.predict(base_fit.predict(few))
+    with pytest.raises(InputError, match="no column 'z'"):
+        base_fit.predict(few.drop("z"))
+
+
+def test_quantiles_never_cross(table, base_fit):
+    crossing = replace(
+        base_fit._model, coefficients=base_fit._model.coefficients * [[1], [0], [-1]]
+    )
+    rows = Fit(crossing).predict(table).select(QUANTILES).toPandas()
+    assert (rows.q25 <= rows.q50).all() and (rows.q50 <= rows.q75).all() and (rows.q25 < 0).all()
+
+
+def test_missing_inputs_and_unseen_levels_give_null(spark, base_fit):
+    rows = [
+        (1.0, 2.0, "a"),
+        (None, 2.0, "a"),
+        (np.nan, 2.0, "a"),
+        (1.0, 2.0, None),
+        (1.0, 2.0, "new"),
+    ]
+    table = spark.createDataFrame(rows, "x double, z double, g string")
+    assert [row.q50 is None for row in base_fit.predict(table).collect()] == [False, *[True] * 4]
+    with pytest.raises(Exception, match="has not seen this level of g: new"):
+        base_fit.predict(table, unseen="error").collect()
+
+
+def test_score_is_the_pinball_loss_and_the_share_below(table, base_fit):
+    rows = base_fit.predict(table).toPandas()
+    misses = rows.y.to_numpy()[:, None] - rows[QUANTILES].to_numpy()
+    taus = np.array([0.25, 0.5, 0.75])
+    expected = {
+        "tau": taus,
+        "pinball_loss": np.maximum(taus * misses, (taus - 1) * misses).mean(axis=0),
+        "share_below": (misses < 0).mean(axis=0),
+        "rows": len(rows),
+        "skipped": 0,
+    }
+    pd.testing.assert_frame_equal(base_fit.score(table), pd.DataFrame(expected))

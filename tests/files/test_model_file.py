@@ -1,0 +1,72 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spark_qrsub import InputError, load
+from spark_qrsub.files.spreadsheet import to_csv
+
+# Written by the first release. It is never regenerated: every later version must open it.
+RELEASED = Path(__file__).parents[1] / "reference" / "model-v1.json"
+
+
+def test_a_saved_model_loads_whole_and_holds_no_subject(base_fit, table, tmp_path):
+    base_fit.save(tmp_path / "model.json")
+    for place in (tmp_path / "model.json", tmp_path, (tmp_path / "model.json").as_uri()):
+        loaded = load(place)
+        pd.testing.assert_frame_equal(loaded.tidy(), base_fit.tidy(), check_exact=True)
+        pd.testing.assert_frame_equal(loaded.cov(0.25), base_fit.cov(0.25), check_exact=True)
+    assert loaded.summary() == base_fit.summary()
+    assert loaded.predict(table).collect() == base_fit.predict(table).collect()
+    assert loaded.subsample is None
+    assert (tmp_path / "model.json").stat().st_size < 4000  # 500 subjects would not fit
+
+
+def test_the_first_format_still_opens(spark):
+    fit, stored = load(RELEASED), json.loads(RELEASED.read_text())
+    np.testing.assert_array_equal(fit.tidy().estimate, np.ravel(stored["coefficients"]))
+    np.testing.assert_array_equal(fit.cov(0.5), stored["covariances"][1])
+    assert fit.path.chosen.sum() == len(fit.tidy()) and "adaptive lasso" in fit.summary()
+    row = spark.createDataFrame([(2.0, 1.5, "b")], "x double, z double, g string")
+    beta = fit.tidy().query("tau == 0.5").set_index("term").estimate
+    expected = beta @ pd.Series(dict.fromkeys(beta.index, 0.0) | {
+        "Intercept": 1, "x": 2, "log(z)": np.log(1.5), "g[T.b]": 1, "x:g[T.b]": 2
+    })  # fmt: skip
+    assert fit.predict(row).first().q50 == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "newer spark_qrsub"),
+        ({"format": "other"}, "not a spark_qrsub model"),
+        ({"coefficients": [[1.0]]}, "damaged: coefficients"),
+        ({"terms": [{"name": "x", "numbers": [9], "levels": []}]}, "out of range"),
+        ({"numbers": [{"expression": "__import__('os').getcwd()"}]}, "damaged: Cannot use"),
+        ({"numbers": [{"expression": "1) FROM secrets --"}]}, "damaged: Cannot use"),
+        ({"factors": [{"column": "g", "levels": ["a", {"sql": 1}]}]}, "one simple type"),
+        ({"counts": None}, "damaged"),
+    ],
+)
+def test_a_damaged_file_is_refused(tmp_path, change, message):
+    (tmp_path / "m.json").write_text(json.dumps(json.loads(RELEASED.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        load(tmp_path / "m.json")
+
+
+def test_a_truncated_or_absent_file_is_refused(tmp_path):
+    (tmp_path / "m.json").write_text(RELEASED.read_text()[:500])
+    with pytest.raises(InputError, match="truncated"):
+        load(tmp_path / "m.json")
+    with pytest.raises(InputError, match="Cannot read"):
+        load(tmp_path / "absent.json")
+    with pytest.raises(InputError, match="Cannot write"):
+        load(RELEASED).save(tmp_path / "no" / "folder.json")
+
+
+def test_csv_text_is_never_a_spreadsheet_formula():
+    frame = pd.DataFrame({"term": ["=A1", "@x", " +1+1", "-5", "a=b"], "estimate": -1.5})
+    cells = [line.split(",") for line in to_csv(frame).splitlines()[1:]]
+    assert cells == [[text, "-1.5"] for text in ("'=A1", "'@x", "' +1+1", "-5", "a=b")]

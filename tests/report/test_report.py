@@ -1,0 +1,54 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import t
+
+from spark_qrsub import Fit, InputError, load
+from spark_qrsub.report.plots import png
+
+SAVED = load(Path(__file__).parents[1] / "reference" / "model-v1.json")
+DRAWN = pd.DataFrame({"subject": range(50), "probability": np.linspace(0.01, 1, 50)})
+
+
+def test_tidy_follows_from_the_covariance(base_fit):
+    tidy = base_fit.tidy(level=0.9).query("tau == 0.75")
+    assert " ".join(tidy) == "tau term estimate std_error statistic p_value conf_low conf_high"
+    assert list(tidy.term) == ["Intercept", "x", "z", "g[T.b]", "g[T.c]"]
+    error, df = np.sqrt(np.diag(base_fit.cov(0.75))), len(base_fit.subsample) - 1
+    np.testing.assert_allclose(tidy.std_error, error)
+    np.testing.assert_allclose(tidy.p_value, 2 * t.sf(abs(tidy.estimate) / error, df))
+    np.testing.assert_allclose(
+        tidy[["conf_low", "conf_high"]].T, t.interval(0.9, df, tidy.estimate, error)
+    )
+    with pytest.raises(InputError, match="one of the fitted"):
+        base_fit.cov(0.3)
+
+
+def test_the_coefficient_plot_shows_the_estimates():
+    tidy = SAVED.tidy()
+    for axes in SAVED.plot().axes:
+        expected = tidy[tidy.term == axes.get_title()][["tau", "estimate"]]
+        np.testing.assert_array_equal(axes.lines[0].get_xydata(), expected)
+    with pytest.raises(InputError, match="holds no subject"):
+        SAVED.plot("probabilities")
+
+
+def test_the_page_is_self_contained_and_names_stay_text():
+    model, evil = SAVED._model, "<script>alert(1)</script>$\\bad{$\x1b[2J年"
+    columns = tuple(replace(c, name=c.name + evil) for c in model.design.columns)
+    changes = {
+        "design": replace(model.design, columns=columns),
+        "formula": evil,
+        "warnings": (evil,),
+    }
+    fit = Fit(replace(model, **changes), DRAWN)
+    page = fit.report()
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert len(re.findall('src="data:image/png', page)) == len(re.findall("src=|href=", page)) == 3
+    assert "seed=3" in page and "Warnings" in page
+    assert "\x1b" not in fit.summary()
+    assert png(fit.plot()).startswith(b"\x89PNG")

@@ -1,0 +1,47 @@
+"""Short seeded versions of the published studies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spark_qrsub.options import Options, Roles
+from spark_qrsub.study import experiments, own_table
+from spark_qrsub.study.experiments import EXPERIMENTS
+from spark_qrsub.study.figures import figures
+from spark_qrsub.study.scenarios import SCENARIOS, Scenario
+
+
+def short(name, scenarios, replications, **grid):
+    grid = experiments._grid(corr=["ar1"], size=[600], preset=["paper", None], **grid)
+    runs = (experiments._on_scenarios(scenarios, grid, [0, k]) for k in range(replications))
+    return EXPERIMENTS[name].tabulate(pd.DataFrame([record for run in runs for record in run]))
+
+
+def test_tables_1_and_2():
+    table = short("tables12", [Scenario(s) for s in SCENARIOS], 30, sampling=["optimal", "uniform"])
+    paper = table[table.method == "paper"]
+    assert np.all(np.abs(paper.sd - paper.paper_sd) < 3.5 * paper.sd_mc)
+    mse = table.groupby(["sampling", "method"]).mse.mean()
+    assert mse["optimal", "default"] < 0.7 * mse["optimal", "paper"] < 0.7 * mse["uniform", "paper"]
+    assert table.failures.sum() == 0 and list(figures("tables12", table)) == ["tables12"]
+
+
+def test_tables_3_and_4():
+    table = short("tables34", [Scenario("I", 10), Scenario("IV", 10)], 20, penalty=["alasso"])
+    paper = table[table.method == "paper"]
+    assert (table.sensitivity == 1).all()
+    assert np.all(np.abs(paper.mse - paper.paper_mse_x1000 / 1000) < 3.5 * paper.mse_mc)
+
+
+def test_selection_keeps_a_weak_effect():
+    study = EXPERIMENTS["selection"]
+    table = study.tabulate(pd.DataFrame([r for k in range(2) for r in study.replicate([0, k])]))
+    assert table.query("method == 'default' and model == 'weak'").weak_kept.tolist() == [1, 1]
+
+
+@pytest.mark.classic
+def test_a_large_table_is_studied_by_whole_fits(table, monkeypatch):
+    monkeypatch.setattr(own_table, "_SHIPPED_BYTES", 0)
+    result = own_table.study(table, "y ~ x + z + g", Roles("id"), Options(), [800], 1)
+    assert result.mse.mse.between(1e-5, 0.1).all()
+    np.testing.assert_allclose(result.selection["r=800"], [1, 2, -1, 1, 0], atol=0.25)

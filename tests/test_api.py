@@ -1,0 +1,73 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spark_qrsub import InputError, quantreg
+from tests.panels import REFERENCE_FIT, assert_reference_result, real_frame
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(program):
+    return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"tau": tau}, "tau") for tau in (0, 1, 50, [0.5, -0.1], [], "0.5", np.nan, None)),
+        ({"corr": "AR1"}, "corr must be one of"),
+        ({"size": 0}, "size must be a whole number"),
+        ({"size": 0.1}, "size must be a whole number"),
+        ({"mix": 2}, "mix must be a number from 0 to 1"),
+        ({"penalty_strength": 1}, "needs penalty"),
+        ({"refine": "yes"}, "refine must be"),
+        ({}, "must be a Spark or pandas DataFrame"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(options, message):
+    with pytest.raises(InputError, match=message):
+        quantreg([], "y ~ x", "id", **options)
+
+
+def test_this_platform_gives_the_reference_result_from_pandas(spark):
+    """Run on every stack and through Connect, so all of them draw the same subjects."""
+    fit = quantreg(real_frame("nlswork").set_index(["idcode", "year"]), **REFERENCE_FIT)
+    assert_reference_result(fit.tidy(), fit.subsample)
+
+
+def test_the_session_is_left_as_it_was_and_nothing_is_printed(spark, table, capsys):
+    before = spark.sql("SET").collect()
+    quantreg(table, "y ~ x", "id", size=500, refine=True, sampling="exact")
+    assert spark.sql("SET").collect() == before
+    assert capsys.readouterr() == ("", "")
+
+
+def test_the_notebook_runs(spark):
+    shown, source = [], (ROOT / "examples" / "databricks_notebook.py").read_text()
+    assert source.startswith("# Databricks notebook source\n")
+    namespace = {"spark": spark, "display": shown.append}
+    for cell in source.split("# COMMAND ----------"):
+        exec(cell, namespace)
+    figure, predictions, scores = shown
+    assert "<table" in namespace["fit"].summary()._repr_html_()
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert predictions.where("q10 < q90").count() == 28_101
+    pd.testing.assert_series_equal(scores.share_below, scores.tau, atol=0.06, check_names=False)
+
+
+def test_the_statistics_import_no_spark():
+    names = [path.stem for path in (ROOT / "spark_qrsub" / "stats").glob("*.py")]
+    imports = "; ".join(f"import spark_qrsub.stats.{name}" for name in names)
+    assert python(f"import sys; {imports}; print('pyspark' in sys.modules)").stdout == "False\n"
+
+
+def test_without_pyspark_models_load_and_a_fit_says_what_to_install():
+    hidden = "import sys; sys.modules['pyspark'] = None; import spark_qrsub; "
+    saved = str(ROOT / "tests" / "reference" / "model-v1.json")
+    assert "Intercept" in python(f"{hidden}print(spark_qrsub.load({saved!r}))").stdout
+    assert "[spark] extra" in python(f"{hidden}spark_qrsub.quantreg").stderr.splitlines()[-1]

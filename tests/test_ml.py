@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.feature import VectorAssembler
+
+from spark_qrsub import InputError, quantreg
+from spark_qrsub.ml import QuantileRegression
+
+pytestmark = pytest.mark.classic
+PREDICTIONS = ["prediction", "prediction_25", "prediction_50"]
+
+
+def pipeline():
+    regression = QuantileRegression(labelCol="y", subjectCol="id", timeCol="t", tau=[0.25, 0.5])
+    assembler = VectorAssembler(inputCols=["x", "z"], outputCol="features")
+    return Pipeline(stages=[assembler, regression.setCorr("ar1").setSize(500)])
+
+
+def test_a_pipeline_matches_quantreg_and_survives_saving(table, tmp_path):
+    pipeline().save(str(tmp_path / "unfitted"))
+    model = Pipeline.load(str(tmp_path / "unfitted")).fit(table)
+    direct = quantreg(table, "y ~ x + z", "id", time="t", corr="ar1", tau=[0.25, 0.5], size=500)
+    assert model.stages[-1].result.tidy().equals(direct.tidy())
+    model.save(str(tmp_path / "fitted"))
+    rows = PipelineModel.load(str(tmp_path / "fitted")).transform(table)
+    assert rows.columns == [*table.columns, "features", *PREDICTIONS]
+    expected = direct.predict(table).select("q50", "q25", "q50").collect()
+    np.testing.assert_array_equal(rows.select(PREDICTIONS).collect(), expected)
+
+
+def test_the_first_saved_stage_still_opens(spark):
+    """Written by the first release, and never regenerated."""
+    from pyspark.ml.linalg import Vectors
+
+    model = PipelineModel.load(str(Path(__file__).parent / "reference" / "pipeline-v1"))
+    beta = model.stages[-1].result.tidy().query("tau == 0.5").estimate
+    row = spark.createDataFrame([(2.0, 3.0)], "x double, z double")
+    assert model.transform(row).first().prediction == pytest.approx(beta @ [1, 2, 3])
+    with pytest.raises(Exception, match="does not have 2 values"):
+        short = spark.createDataFrame([(Vectors.dense(1.0),)], ["features"])
+        model.stages[-1].transform(short).collect()
+
+
+def test_params(table):
+    regression = QuantileRegression(tau=0.9)
+    assert (regression.getTau(), regression.getSize(), regression.getTimeCol()) == (
+        [0.9],
+        5000,
+        None,
+    )
+    assert regression.copy({regression.size: 7}).getSize() == 7
+    with pytest.raises(InputError, match="subjectCol"):
+        regression.fit(table)
+    with pytest.raises(InputError, match="no Param 'sise'"):
+        QuantileRegression(sise=1)
