@@ -102,7 +102,8 @@ def least_squares(spark, path):
 def main(scale, repeats, wanted):
     warnings.simplefilter("ignore")
     spark, latest = session(), {}
-    generate(spark, scale)
+    cases = [case for case in CASES if not wanted or case in wanted]
+    generate(spark, scale, {"base", *(CASES[case][0] for case in cases)})
 
     def timed(case, work, *args, report=True):
         print(json.dumps({"starting": case}), flush=True)
@@ -125,7 +126,6 @@ def main(scale, repeats, wanted):
             options = options | {"size": int(5000 * (1 + spare / uniform["stages"]["solve"]))}
         timed(case, fit, path, options | {"seed": seed}, report=report)
 
-    cases = [case for case in CASES if not wanted or case in wanted]
     for _ in range(3):  # the JVM compiles its hot loops over the first few scans
         run("base", 99, report=False)
     # Interleaved, so that a slow spell on the machine falls on every case alike.

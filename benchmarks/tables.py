@@ -15,7 +15,7 @@ def path_of(name, scale):
     return DATA / f"{name}-{scale:g}"
 
 
-def generate(spark, scale):
+def generate(spark, scale, wanted):
     """Scenario I with an intercept in the fit: t₂ covariates unless the name says normal."""
 
     def scenario(times=1.0, **changes):
@@ -48,6 +48,6 @@ def generate(spark, scale):
     }
     for name, recipe in recipes.items():
         path = path_of(name, scale)
-        if not (path / "_SUCCESS").exists():
+        if name in wanted and not (path / "_SUCCESS").exists():
             print(f"generating {path.name}", flush=True)
             recipe().write.mode("overwrite").parquet(str(path))

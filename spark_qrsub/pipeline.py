@@ -10,6 +10,7 @@ import pandas as pd
 
 from spark_qrsub import doubts
 from spark_qrsub._version import __version__
+from spark_qrsub.engine import sql_passes
 from spark_qrsub.engine.draw import Subsample, draw
 from spark_qrsub.engine.passes import packed_blocks
 from spark_qrsub.engine.pilot import PilotSample, draw_pilot, table_gram
@@ -47,10 +48,7 @@ def fit_table(
             sample = drawn.panel.drawn_with(drawn.probability)
             estimates = estimate(sample, start, table.layout, options)
     if options.refine and not everyone:
-        with packed_blocks(table, estimates.basis, drawn.panel, stage) as blocks:
-            estimates = refining.refine(
-                estimates, drawn.panel, drawn.probability, blocks, table.layout, options
-            )
+        estimates = _refine(table, drawn, estimates, options, stage)
     return _model(table, pilot, drawn, estimates, options, notes), drawn.frame()
 
 
@@ -76,6 +74,19 @@ def _prepare(
     stage = Stages(frame.sparkSession)
     with stage("prepare"):
         return open_table(frame, parsed, roles, options, needs_response), stage
+
+
+def _refine(
+    table: Table, drawn: Subsample, start: Estimates, options: Options, stage: Stages
+) -> Estimates:
+    def through(passes: refining.Table, start: Estimates) -> Estimates:
+        return refining.refine(start, drawn.panel, drawn.probability, passes, table.layout, options)
+
+    if sql_passes.suits(table, start, options):
+        passes = sql_passes.SqlPasses(table, drawn, start, stage)
+        return through(passes, passes.start)
+    with packed_blocks(table, start.basis, drawn.panel, stage) as blocks:
+        return through(blocks, start)
 
 
 @contextmanager

@@ -31,7 +31,8 @@ def bucket_count(rows: float, terms: int) -> int:
 
 def by_bucket(df: DataFrame, buckets: int) -> GroupedData:
     """Group whole subjects into buckets, so that a UDF is called a few times on many rows."""
-    bucketed = df.withColumn(BUCKET, F.expr(f"pmod(xxhash64({KEY}), {buckets})"))
+    # Spark hashes buckets to tasks, and two buckets alone might well share one.
+    bucketed = df.withColumn(BUCKET, F.expr(f"pmod(xxhash64({KEY}), {max(buckets, 8)})"))
     return bucketed.repartition(buckets, BUCKET).groupBy(BUCKET)
 
 

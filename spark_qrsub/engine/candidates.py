@@ -69,9 +69,7 @@ def _row_terms(table: Table, bound: Bound) -> DataFrame:
     term = sql.total(parts)
     if WEIGHT in table.prepared.columns:
         term = f"{WEIGHT} * {WEIGHT} * {term}"
-    if not design.factors:
+    if not design.factors and len(design.blocks) <= design_sql.SHORT_SUM:
         return table.rows.selectExpr(KEY, f"{term} AS q")
-    # Spark pushes no filter through a generator, so each level is looked up once, not once for
-    # every use of it.
-    coded = table.rows.selectExpr("*", *design_sql.codes(design)).selectExpr(KEY, f"{term} AS q")
-    return coded.selectExpr(KEY, "explode(array(q)) AS q")
+    coded = table.rows.selectExpr("*", *design_sql.codes(design))
+    return design_sql.with_barrier(coded, term).select(KEY, "q")

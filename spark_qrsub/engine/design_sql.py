@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from pyspark.sql import DataFrame
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.names import factor_column, number_column
 from spark_qrsub.formula.design import Block, Design
+
+SHORT_SUM = 12
 
 
 def code_column(factor: int) -> str:
@@ -15,16 +18,33 @@ def code_column(factor: int) -> str:
 
 def codes(design: Design) -> list[str]:
     """Columns with each factor's level position: null for a null or an unknown level."""
-    return [
-        f"nullif(int(array_position({sql.array(factor.levels)}, {factor_column(k)})), 0) - 1"
-        f" AS {code_column(k)}"
-        for k, factor in enumerate(design.factors)
-    ]
+    columns = []
+    for k, factor in enumerate(design.factors):
+        positions = f"sequence(0, {len(factor.levels) - 1})"
+        lookup = f"map_from_arrays({sql.array(factor.levels)}, {positions})"
+        columns.append(f"try_element_at({lookup}, {factor_column(k)}) AS {code_column(k)}")
+    return columns
+
+
+def column(design: Design, position: int) -> str:
+    """One term's value."""
+    block = next(block for block in design.blocks if position in block.columns)
+    return _scaled(block, np.arange(len(design.columns)) == position)
+
+
+def with_barrier(df: DataFrame, value: str) -> DataFrame:
+    """The frame with `value` as the column q, which a filter can test at no extra cost.
+
+    Spark would copy the expression into the filter, where it looks a level up again for each
+    use and splits no long sum. It pushes no filter through a generator.
+    """
+    valued = df.selectExpr("*", f"{value} AS value")
+    return valued.selectExpr(*df.columns, "explode(array(value)) AS q")
 
 
 def linear(design: Design, weights: np.ndarray) -> str:
     """x'weights, over the number columns and the `codes`."""
-    return sql.total([_scaled(block, weights) for block in design.blocks])
+    return _total([_scaled(block, weights) for block in design.blocks])
 
 
 def squares(design: Design, scale: np.ndarray, centre: np.ndarray) -> str:
@@ -32,11 +52,24 @@ def squares(design: Design, scale: np.ndarray, centre: np.ndarray) -> str:
     offset, parts = scale * centre, []
     for block in design.blocks:
         active = f"({_scaled(block, scale)} - {_lookup(block, _by_cell(block, offset))})"
-        parts.append(f"power({active}, 2D)")
+        parts.append(f"power({active}, 2D)" if block.factors else f"{active} * {active}")
         own = _by_cell(block, offset**2)
         if block.factors and own.any():  # the block's other columns are 0, not at their centres
             parts.append(_lookup(block, own.sum() - own))
-    return sql.total(parts)
+    return _total(parts)
+
+
+def _total(parts: list[str]) -> str:
+    """A sum that stays fast when it is long.
+
+    The JVM never compiles a method of over 8,000 bytes, and runs it some ten times slower. In a
+    projection Spark gives each repeated subexpression a method of its own, so each group of parts
+    is written twice and halved, which changes no digit.
+    """
+    if len(parts) <= SHORT_SUM:
+        return sql.total(parts)
+    groups = [sql.total(parts[k : k + SHORT_SUM]) for k in range(0, len(parts), SHORT_SUM)]
+    return sql.total([f"({group} + {group}) * 0.5D" for group in groups])
 
 
 def _by_cell(block: Block, values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from spark_qrsub.engine.actions import bucket_count, by_bucket, kept
 from spark_qrsub.engine.names import ID
 from spark_qrsub.engine.stages import Stages
 from spark_qrsub.engine.sums import add_up, packed
+from spark_qrsub.stats import refine
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.panel import Panel
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:  # executors import this module, and have no formulaic
 
 
 @dataclass
-class Blocks:
+class Blocks(refine.Blocked):
     """The table as `stats.refine` sees it."""
 
     frame: DataFrame

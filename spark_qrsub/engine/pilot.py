@@ -95,7 +95,7 @@ def _thin(table: Table, pilot: PilotSample) -> tuple[np.ndarray, list[str]]:
     for k in np.flatnonzero((panel.total(unusual) > 0).sum(axis=0) < _THIN):
         if design.columns[k].numbers or len(design.columns[k].levels) > 1:
             marked |= unusual[:, k]
-            term = design_sql.linear(design, np.eye(panel.terms)[k])
+            term = design_sql.column(design, k)
             conditions.append(f"{term} != {sql.literal(float(usual[k]))}")
     return marked, conditions
 

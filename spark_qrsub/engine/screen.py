@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
+from pyspark.sql import functions as F
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.actions import collect
@@ -27,41 +27,36 @@ class Screened:
 def screen(prepared: Prepared, rows: int, pilot_subjects: int, seed: int) -> Screened:
     """The pilot's rate r_P / n is not known yet, so take a generous one and trim it later."""
     budget = min(_VISITS * pilot_subjects, _MOST_VALUES / len(prepared.columns))
-    most = int(20 * budget) + len(prepared.causes)
-    rate = min(budget / rows, 1.0)
+    rate = min(budget / rows, 1.0) if budget > 4 * pilot_subjects else 0.0
+    most = int(20 * budget)
     found = _scan(prepared, rate, seed, most)
-    if len(found) == most:  # a huge subject filled the result, and may have pushed counts out
-        rate = 0.0
-        found = _scan(prepared, rate, seed, most)
 
     counts: dict[str, tuple[Cause, int]] = {}
-    for position, count in found.groupby("cause")["count"].sum().items():
-        if position >= 0:
-            cause = prepared.causes[int(position)]
-            if cause.severity == "refuse":
-                raise InputError(f"In {count:,} of the rows {cause.text}.")
-            counts[cause.text] = cause, int(count) + counts.get(cause.text, (cause, 0))[1]
+    for position, count in found[found["cause"] >= 0][["cause", "count"]].to_numpy().tolist():
+        cause = prepared.causes[position]
+        if cause.severity == "refuse":
+            raise InputError(f"In {count:,} of the rows {cause.text}.")
+        counts[cause.text] = cause, count + counts.get(cause.text, (cause, 0))[1]
     usable = found[found["cause"] < 0]
-    repeated = usable.iloc[np.repeat(np.arange(len(usable)), usable["count"].astype(int))]
-    return Screened(list(counts.values()), rate, repeated.reset_index(drop=True))
+    # A huge subject can fill the result. The pilot then takes a scan of its own.
+    return Screened(list(counts.values()), rate if len(usable) < most else 0.0, usable)
 
 
 def _scan(prepared: Prepared, rate: float, seed: int, most: int) -> pd.DataFrame:
-    """Grouping by the whole row keeps the pilot's rows and folds each cause's into one."""
+    """A row for each cause with its count, and the pilot's rows under the cause -1."""
     columns = {name: value for name, value in prepared.columns.items() if name != ID}
     columns[UNIFORM] = sql.uniform(columns[KEY], seed, "pilot")
     cases = " ".join(f"WHEN {c.condition} THEN {k}" for k, c in enumerate(prepared.causes))
     fields = ", ".join(f"{value} AS {name}" for name, value in columns.items())
     grouped = (
         prepared.source.frame.where(f"{columns[UNIFORM]} < {rate!r}D OR NOT {prepared.usable}")
-        .selectExpr(
-            f"CASE WHEN {prepared.usable} THEN -1 {cases} END AS cause",
-            f"if({prepared.usable}, struct({fields}), null) AS fields",
+        .groupBy(F.expr(f"CASE WHEN {prepared.usable} THEN -1 {cases} END AS cause"))
+        .agg(
+            F.expr("count(*) AS count"),
+            F.expr(f"collect_list(if({prepared.usable}, struct({fields}), null)) AS pilot"),
         )
-        .groupBy("cause", "fields")
-        .count()
+        .selectExpr("cause", "count", f"inline_outer(slice(pilot, 1, {most}))")
     )
     # Nulls in a column of longs would turn it into floats in pandas, and round the keys.
-    longs = {name for name, kind in grouped.select("fields.*").dtypes if kind == "bigint"}
-    values = [f"coalesce(fields.{n}, 0L) AS {n}" if n in longs else f"fields.{n}" for n in columns]
-    return collect(grouped.selectExpr("cause", "count", *values).limit(most))
+    values = (f"coalesce({n}, 0L) AS {n}" if t == "bigint" else n for n, t in grouped.dtypes)
+    return collect(grouped.selectExpr(*values))

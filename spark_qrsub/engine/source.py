@@ -101,9 +101,11 @@ class Source:
         if not isinstance(kind, T.AtomicType | T.NullType):
             raise self._unusable(name, "a subject id")
         text = f"hex({raw})" if isinstance(kind, T.BinaryType) else f"string({raw})"
-        digits = f"ascii({text}) < 58 AND {text} RLIKE '^(0|-?[1-9][0-9]{{0,18}})$'"
+        digits = f"{text} RLIKE '^(0|-?[1-9][0-9]{{0,18}})$'"
         hashed = f"if({_unless_blank(text)} IS NULL, null, xxhash64({text}))"
-        return f"coalesce(if({digits}, try_cast({text} AS bigint), null), {hashed})"
+        any_text = f"coalesce(if({digits}, try_cast({text} AS bigint), null), {hashed})"
+        # Text that sorts after the digits is neither a number nor blank, and skips both tests.
+        return f"if({text} >= ':', xxhash64({text}), {any_text})"
 
     def rounded_id(self, name: str) -> str | None:
         """True where a floating-point id is too large to have kept every digit."""
@@ -143,4 +145,4 @@ def _is_whole_decimal(kind: T.DataType) -> bool:
 
 def _unless_blank(text: str) -> str:
     # The first character nearly always settles it, which spares most rows the trim.
-    return f"if(ascii({text}) > 32 OR trim({text}) != '', {text}, null)"
+    return f"if({text} >= '!' OR trim({text}) != '', {text}, null)"

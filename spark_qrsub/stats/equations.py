@@ -46,7 +46,9 @@ class Equations:
         self.panel = panel
         self.tau = tau
         self.correlation = correlation
-        self.z = correlation.solve(panel, panel.x) * panel.row_weight[:, None]  # w R⁻¹ X
+        self.z = correlation.solve(panel, panel.x)  # w R⁻¹ X
+        if np.any(panel.weight != 1):
+            self.z = self.z * panel.row_weight[:, None]
 
     def at(self, beta: np.ndarray, h: np.ndarray, residual: np.ndarray | None = None) -> Point:
         """Evaluate at β, whose residuals the caller may already have."""

@@ -11,7 +11,7 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.pilot import Layout, Pilot, allocate, fit_pilot, make_scorer
-from spark_qrsub.stats.refine import refine
+from spark_qrsub.stats.refine import Blocked, refine
 from spark_qrsub.stats.sampling import exact
 
 
@@ -58,7 +58,7 @@ class Sampler:
 
 
 @dataclass(frozen=True)
-class _OneBlock:
+class _OneBlock(Blocked):
     panel: Panel
 
     def total(self, of_block: Callable[[Panel], np.ndarray]) -> np.ndarray:

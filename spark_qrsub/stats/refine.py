@@ -6,6 +6,7 @@ one panel in memory and on Spark.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -76,8 +77,19 @@ class Sums:
 class Table(Protocol):
     """The whole table, with its terms in the basis of the estimates."""
 
+    def sums(self, queries: Sequence[Query]) -> np.ndarray:
+        """One pass: the flat `Sums` of each query."""
+
+
+class Blocked(ABC):
+    """A `Table` that can sum any function of its blocks, as the paper's BIC needs."""
+
+    @abstractmethod
     def total(self, of_block: Callable[[Panel], np.ndarray]) -> np.ndarray:
         """One pass: the sum of `of_block` over blocks of whole subjects."""
+
+    def sums(self, queries: Sequence[Query]) -> np.ndarray:
+        return self.total(lambda block: np.array([query.sums(block) for query in queries]))
 
 
 def refine(
@@ -99,6 +111,7 @@ def refine(
         return Estimates(start.basis, tuple(full), passes=passes)
 
     def losses(betas: np.ndarray, tau: float) -> np.ndarray:
+        assert isinstance(table, Blocked)
         return table.total(partial(check_losses, betas=betas, tau=tau))
 
     paths = [select_linearised(s, partial(losses, tau=s.tau), layout, options) for s in full]
@@ -125,16 +138,12 @@ def _begin(solution: Solution, weighted: Panel, layout: Layout) -> Solution:
     return solution
 
 
-def _all_sums(queries: Sequence[Query], block: Panel) -> np.ndarray:
-    return np.array([query.sums(block) for query in queries])
-
-
 def _converge(walks: Sequence[_Walk], table: Table) -> tuple[list[Solution], int]:
     passes = 0
     while moving := [walk for walk in walks if not walk.done]:
         if passes == _MOST_PASSES:
             raise not_converged(moving[0].query.tau, f"Refining, in {passes} passes,")
-        totals = table.total(partial(_all_sums, [walk.query for walk in moving]))
+        totals = table.sums([walk.query for walk in moving])
         passes += 1
         for walk, total in zip(moving, totals, strict=True):
             walk.advance(total)

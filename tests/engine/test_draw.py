@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from spark_qrsub import draw_subsample, quantreg
-from spark_qrsub.engine import candidates, draw, sql
+from spark_qrsub import draw_subsample, pipeline, quantreg
+from spark_qrsub.engine import candidates, draw, sql, sql_passes
 from spark_qrsub.options import Options
 from spark_qrsub.stats.memory import Sampler, layout_of
 from tests.panels import STRUCTURES, errors, to_panel, visits
@@ -144,3 +144,16 @@ def test_a_response_free_study(frame, store):
     measured = frame.merge(chosen, left_on="id", right_on="subject")
     tidy = quantreg(measured.assign(w=1 / measured.probability), weights="w", **plan).tidy()
     assert np.all(np.abs(tidy.estimate - [1, 2, -1, 1, 0]) < 3.5 * tidy.std_error)
+
+
+@pytest.mark.parametrize("penalty", [None, "alasso"])
+def test_refining_in_sql_matches_the_fit_of_every_subject(store, monkeypatch, penalty):
+    frame = visits(20_000, seed=2)
+    table = store(frame.assign(w=1 + frame.id % 3))
+    settings = {"tau": [0.2, 0.5], "weights": "w", "penalty": penalty}
+    full = quantreg(table, "y ~ x + z * g", "id", size=10**6, **settings).tidy()
+    monkeypatch.setattr(sql_passes, "_LEAST_ROWS", 0)
+    monkeypatch.setattr(pipeline, "packed_blocks", None)
+    fit = quantreg(table, "y ~ x + z * g", "id", size=1500, refine=True, **settings)
+    assert np.all((fit.tidy().estimate - full.estimate).abs() <= 0.1 * full.std_error.fillna(0))
+    np.testing.assert_allclose(fit.tidy().std_error, full.std_error, rtol=0.02)
