@@ -62,7 +62,9 @@ class SqlPasses:
         solutions = []
         for solution in start.solutions:
             meat = expected_meat(self._sample, drawn.probability, solution)
-            self._outside[solution.tau] = meat - sign_meat(self._sample, solution.beta, solution.tau)
+            self._outside[solution.tau] = meat - sign_meat(
+                self._sample, solution.beta, solution.tau
+            )
             solutions.append(narrowed(solution, meat))
         self.start = replace(start, solutions=tuple(solutions))
 
@@ -86,7 +88,9 @@ class SqlPasses:
         return bool(moved @ invert(_default(query).cov) @ moved > len(moved) * _STALE**2)
 
     def _with_residuals(self, queries: Sequence[Query]) -> DataFrame:
-        planes = (design_sql.linear(self._table.design, self._basis.to_raw @ q.beta) for q in queries)
+        planes = (
+            design_sql.linear(self._table.design, self._basis.to_raw @ q.beta) for q in queries
+        )
         return self._rows.selectExpr("*", *(f"{Y} - {x} AS e{k}" for k, x in enumerate(planes)))
 
     def _sign_scores(self, queries: Sequence[Query], by_subject: bool) -> np.ndarray:
@@ -125,7 +129,9 @@ class SqlPasses:
         covs = [_default(query).cov for query in queries]
         d = np.sqrt(np.mean([np.diag(cov) for cov in covs], axis=0))
         top = max(np.linalg.eigvalsh(cov / np.outer(d, d))[-1] for cov in covs)
-        spread = design_sql.squares(self._table.design, np.sqrt(top) * d / basis.scale, basis.centre)
+        spread = design_sql.squares(
+            self._table.design, np.sqrt(top) * d / basis.scale, basis.centre
+        )
         gaps = [
             f"e{k} * e{k} / {_REACH**2!r}D - {_default(query).base ** 2!r}D"
             for k, query in enumerate(queries)

@@ -23,7 +23,8 @@ th, td { padding: .2rem .7rem; vertical-align: top }
 .facts th { white-space: nowrap; padding-left: 0 }
 .terms { display: block; overflow-x: auto }
 .terms tr { border-bottom: 1px solid #ddd }
-.warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: .1rem 1rem; margin: 1rem 0 }
+.warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: .1rem 1rem;
+  margin: 1rem 0 }
 img { max-width: 100%; display: block; margin: 1.5rem 0 }
 pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap; overflow-wrap: anywhere }
 """
