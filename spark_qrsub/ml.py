@@ -115,7 +115,7 @@ class QuantileRegression(Estimator["QuantileRegressionModel"], _Columns, HasLabe
         )
         model = QuantileRegressionModel()
         model._result = quantreg(table, f"`{response}` ~ {terms}", **given)
-        return self._copyValues(model.setParams(modelJson=model_file.dumps(model._result._model)))  # type: ignore[no-any-return]
+        return self._copyValues(model.setParams(modelJson=model_file.dumps(model._result._model)))
 
 
 class QuantileRegressionModel(Model, _Columns):

@@ -30,6 +30,8 @@ def spark(request, tmp_path_factory):
 
     scratch = tmp_path_factory.mktemp("spark")
     conf = {
+        # Queries here are tiny and all different, so the optimising compiler only costs time.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": "4",

@@ -92,7 +92,7 @@ def _thin(table: Table, pilot: PilotSample) -> tuple[np.ndarray, list[str]]:
             conditions.append(f"{design_sql.code_column(k)} IN ({', '.join(map(str, thin))})")
     usual = np.median(panel.x, axis=0)
     unusual = panel.x != usual
-    for k in np.flatnonzero((panel.total(unusual) > 0).sum(axis=0) < _THIN):
+    for k in np.flatnonzero((panel.total(unusual) > 0).sum(axis=0) < _THIN).tolist():
         if design.columns[k].numbers or len(design.columns[k].levels) > 1:
             marked |= unusual[:, k]
             term = design_sql.column(design, k)

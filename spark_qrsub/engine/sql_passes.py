@@ -1,8 +1,8 @@
 """Passes for `refine` under independence, in which SQL sums the signs.
 
 Python sees only the few rows near the fitted plane and, once, each subject's score. Nothing is
-cached. The sample's subjects, who hold the leverage, are smoothed in the covariance too; the
-others enter it by their signs, which on a table this large moves a standard error by under 1%.
+cached. The sample's subjects, who hold the leverage, enter the covariance exactly as in a fit in
+memory; the others by their signs and `remainder`.
 """
 
 from __future__ import annotations
@@ -75,10 +75,13 @@ class SqlPasses:
             scores = self._sign_scores(queries, by_subject)
             remainders = self._remainders(queries)
         totals = []
-        for query, score, rest in zip(queries, scores, remainders, strict=True):
-            own = Sums.of(query.sums(self._sample), self._table.terms)
-            meat = own.meat + self._outside[query.tau]
-            totals.append(Sums(score + rest[0], rest[1:], meat, own.moments).flat())
+        for query, score, flat in zip(queries, scores, remainders, strict=True):
+            own, rest, own_rest = (
+                Sums.of(sums, self._table.terms)
+                for sums in (query.sums(self._sample), flat, remainder(query, self._sample))
+            )
+            meat = own.meat + self._outside[query.tau] + rest.meat - own_rest.meat
+            totals.append(Sums(score + rest.score, rest.jacobian, meat, own.moments).flat())
         return np.array(totals)
 
     def _stale(self, query: Query) -> bool:
@@ -124,7 +127,8 @@ class SqlPasses:
         return totals[:, 0]
 
     def _remainders(self, queries: Sequence[Query]) -> np.ndarray:
-        decoder, basis, p = self._table.decoder, self._basis, self._table.terms
+        decoder, basis = self._table.decoder, self._basis
+        length = len(remainder(queries[0], self._sample))
         # x̃'Σx̃ ≤ λ ‖d ∘ x̃‖², with λ the largest eigenvalue of Σ scaled by d.
         covs = [_default(query).cov for query in queries]
         d = np.sqrt(np.mean([np.diag(cov) for cov in covs], axis=0))
@@ -140,7 +144,7 @@ class SqlPasses:
         near = design_sql.with_barrier(self._with_residuals(queries), margin).where("q < 0")
 
         def task(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            total = np.zeros((len(queries), p + 1, p))
+            total = np.zeros((len(queries), length))
             for batch in batches:
                 panel = decoder.panel(batch)[0]
                 panel = replace(panel, x=basis.apply(panel.x))
@@ -148,7 +152,7 @@ class SqlPasses:
             yield packed(total)
 
         near = near.select(self._table.rows.drop(ID).columns)
-        return add_up(near, task, len(queries) * (p + 1) * p).reshape(-1, p + 1, p)
+        return add_up(near, task, len(queries) * length).reshape(-1, length)
 
 
 def _default(query: Query) -> Bandwidth:

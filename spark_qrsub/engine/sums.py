@@ -19,9 +19,9 @@ def packed(total: np.ndarray) -> pd.DataFrame:
 
 def add_up(df: DataFrame, task: _Task, length: int, tasks: int = 10_000) -> np.ndarray:
     """The flat sum of what `task` yields, `packed`, for each partition."""
-    partial = df.mapInPandas(task, _SCHEMA)  # type: ignore[arg-type]
+    partial = df.mapInPandas(task, _SCHEMA)
     if tasks * length * 8 > _DIRECT_BYTES:  # too much for the driver: add most of it up first
-        partial = partial.repartition(16).mapInPandas(_combine, _SCHEMA)  # type: ignore[arg-type]
+        partial = partial.repartition(16).mapInPandas(_combine, _SCHEMA)
     return sum((np.frombuffer(row[0]) for row in partial.collect()), np.zeros(length))
 
 

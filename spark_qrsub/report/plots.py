@@ -108,7 +108,7 @@ def _path(model: Model) -> Figure:
         chosen = axes.axvline(path.strengths[path.chosen], color="black", linestyle=":")
         axes.set(xscale="log", xlabel="λ", ylabel="share of the estimate at the least λ")
         axes.set_title(f"τ = {tau:g}", fontsize=10)
-        axes.yaxis.label.set_size(8)
+        axes.yaxis.label.set_fontsize(8)
     labels = [_plain(names[k]) for k in order[:_MOST_LABELS]]
     handles = [*lines[:_MOST_LABELS], chosen]
     panels[min(2, len(panels) - 1)].legend(

@@ -12,16 +12,21 @@ import numpy as np
 
 from spark_qrsub.stats.equations import Equations, invert, sandwich, sign_score
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.refine import Query
+from spark_qrsub.stats.refine import Query, Sums
 from spark_qrsub.stats.solve import Solution
 
 
 def remainder(query: Query, near: Panel) -> np.ndarray:
-    """(p + 1, p): what smoothing adds to these rows' score, above their Jacobian."""
+    """What smoothing adds to these rows' sums, as flat `Sums`.
+
+    Of the meat that is each row's product with itself. Its products with the subject's other
+    rows change by far less, since smoothing leaves their mean almost as it was.
+    """
     equations, residual = Equations(near, query.tau, query.correlation), near.residual(query.beta)
     point = equations.at(query.beta, query.bandwidth.rows(near.x), residual)
-    added = (point.psi - sign_score(residual, query.tau)) @ equations.z
-    return np.vstack([added, equations.jacobian(point)])
+    signs, z = sign_score(residual, query.tau), equations.z
+    meat = (z * (point.psi**2 - signs**2)[:, None]).T @ z
+    return Sums((point.psi - signs) @ z, equations.jacobian(point), meat, np.zeros(4)).flat()
 
 
 def sign_meat(panel: Panel, beta: np.ndarray, tau: float) -> np.ndarray:

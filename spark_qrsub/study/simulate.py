@@ -30,4 +30,4 @@ def simulate(spark: SparkSession, scenario: Scenario, subjects: int, seed: int) 
 
     schema = ", ".join(["id long", "time long", *(f"{name} double" for name in ["y", *names])])
     files = max(math.ceil(chunks / _CHUNKS_A_FILE), min(chunks, 2))
-    return spark.range(chunks, numPartitions=files).mapInPandas(generate, schema)  # type: ignore[arg-type]
+    return spark.range(chunks, numPartitions=files).mapInPandas(generate, schema)

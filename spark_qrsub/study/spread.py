@@ -35,7 +35,7 @@ def spread(
     for first in range(0, replications, step):
         last = min(first + step, replications)
         with stage(f"{name}, replications {first + 1} to {last} of {replications}"):
-            results = spark.range(first, last).mapInPandas(task, "id long, records binary")  # type: ignore[arg-type]
+            results = spark.range(first, last).mapInPandas(task, "id long, records binary")
             for row in sorted(results.collect()):
                 records += pickle.loads(row["records"])
     return pd.DataFrame(records)

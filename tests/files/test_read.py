@@ -180,5 +180,5 @@ def test_a_workbook(spark, tmp_path):
 
 def test_a_missing_extra_says_what_to_install(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"spark-qrsub\[files\]"):
+    with pytest.raises(InputError, match=r"\[files\] extra"):
         read(b"data", "a.dta")

@@ -15,7 +15,7 @@ def library(name: str, source: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"Reading {source} needs {name}: pip install 'spark-qrsub[files]'"
+            f"Reading {source} needs {name}: pip install {name}, or add the [files] extra."
         ) from None
 
 
