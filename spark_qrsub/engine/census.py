@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -23,12 +24,17 @@ class Census:
     longest: int  # no subject has more rows
 
 
-def take_census(prepared: Prepared, frame: DataFrame, outline: Outline) -> Census:
-    """Raises `InputError` for a repeated (subject, time) or a weight that varies in a subject."""
-    times, span = outline.times, outline.key_span
+def take_census(
+    prepared: Prepared, frame: DataFrame, outline: Outline, some_keys: pd.Series
+) -> Census:
+    """Raises `InputError` for a repeated (subject, time) or a weight that varies in a subject.
+
+    `some_keys` is a random sample, which only chooses the faster of two ways to count.
+    """
+    times = outline.times
     few = times is not None and len(times) <= FEW_WAVES
     weighted = WEIGHT in prepared.columns
-    dense = span is not None and span < 4 * outline.rows
+    dense = len(some_keys) > 0 and int(some_keys.max()) - int(some_keys.min()) < 4 * outline.rows
     if times is not None and len(times) <= _BITMAP_WAVES and dense and not weighted:
         groups = _bitmaps(frame, [sql.literal(time) for time in times])
     else:

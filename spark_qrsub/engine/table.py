@@ -12,6 +12,7 @@ from spark_qrsub import limits
 from spark_qrsub.engine.blocks import Decoder
 from spark_qrsub.engine.census import FEW_WAVES, take_census
 from spark_qrsub.engine.from_pandas import to_spark
+from spark_qrsub.engine.names import KEY
 from spark_qrsub.engine.prepare import Prepared, prepare
 from spark_qrsub.engine.screen import Screened, screen
 from spark_qrsub.engine.session import active_session
@@ -88,7 +89,7 @@ def open_table(
     rows = prepared.frame(only_usable=bool(screened.dropped))
 
     design = build_design(formula, find_levels(prepared, rows))
-    census = take_census(prepared, rows, whole)
+    census = take_census(prepared, rows, whole, screened.rows[KEY])
     limits.check_subject(census.longest, len(design.columns), roles.subject)
     if census.subjects < 2:
         raise InputError(

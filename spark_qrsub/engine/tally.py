@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from spark_qrsub import limits
-from spark_qrsub.engine.names import KEY, TIME, factor_column
+from spark_qrsub.engine.names import TIME, factor_column
 from spark_qrsub.engine.prepare import Prepared
 from spark_qrsub.engine.time_labels import in_time_order
 from spark_qrsub.errors import InputError
@@ -23,16 +22,15 @@ class Outline:
 
     rows: int
     times: list[Level] | None  # in order; None without a time column, or if there are too many
-    key_span: int | None  # the largest key less the smallest, if that came with the scan
 
 
 def outline(prepared: Prepared) -> Outline:
     frame, name = prepared.frame(only_usable=False), prepared.roles.time
     if TIME not in prepared.columns or name is None:
-        return Outline(frame.count(), None, None)
+        return Outline(frame.count(), None)
     labelled = prepared.source.time(name)[1] is str
     most = limits.TIME_LABELS if labelled else _MOST_WAVES
-    tallies = frame.groupBy(TIME).agg(F.count("*"), F.min(KEY), F.max(KEY)).head(most + 2)
+    tallies = frame.groupBy(TIME).count().head(most + 2)
     times = [row[0] for row in tallies if row[0] is not None]
     if len(times) > most:
         if labelled:
@@ -40,12 +38,10 @@ def outline(prepared: Prepared) -> Outline:
                 f"The time column {name!r} is text with more than {most:,} distinct values. "
                 "Convert it to timestamps or numbers."
             )
-        return Outline(frame.count(), None, None)
-    keys = [key for row in tallies for key in row[2:] if key is not None]
+        return Outline(frame.count(), None)
     return Outline(
         sum(row[1] for row in tallies),
         list(in_time_order(sorted(times), name)) if labelled else sorted(times),
-        max(keys) - min(keys) if keys else None,
     )
 
 

@@ -31,7 +31,8 @@ def test_a_wheel_and_a_git_url_each_install_and_fit(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     run(sys.executable, "-m", "venv", tmp_path / "env")
     pip, (wheel,) = tmp_path / "env" / "bin" / "pip", tmp_path.glob("*.whl")
-    for number, source in enumerate([wheel.as_uri(), f"git+{ROOT.as_uri()}"]):
+    # Older versions of pip take a named git URL only if it has a host.
+    for number, source in enumerate([wheel.as_uri(), f"git+file://localhost{ROOT}"]):
         run(
             pip,
             "install",

@@ -117,7 +117,10 @@ class _Reader:
 
         data = (State.DATA.value, State.UNDECODED.value)
         self.data_rows += sum(row["count"] for row in tally if row["state"] in data)
-        return [rows.where(F.col("state").isin(*data)).select(*batch.places)]
+        is_data = F.col("state").isin(*data)
+        # Where nothing is cached Spark may run a later cast before this filter, on the header too.
+        cells = (F.when(is_data, F.col(slot)).alias(slot) for slot in batch.places)
+        return [rows.where(is_data).select(*cells)]
 
     def _check_titles(self, tally: list[Row], batch: Batch) -> None:
         """Titles are known by their text, so a data row that repeats one would be lost."""
