@@ -36,11 +36,12 @@ CASES = {
     "p50": ("p50", {}),
     "p200": ("p200", {}),
     "nlswork": ("nlswork", {"subject": "idcode", "time": "year", "size": 1500, "tau": TAUS}),
+    "refined_ar1": ("base", {"refine": True}),
     "large": ("large", {}),
     "large_refined": ("large", {"refine": True, "corr": "independence"}),
 }
 WITH_FLOOR = ("base", "factor", "p50", "p200", "large")
-ONCE = ("large", "large_refined")  # minutes each
+ONCE = ("refined_ar1", "large", "large_refined")  # minutes each
 ALONE = ("p50", "p200", *ONCE)  # they would push the other tables out of the page cache
 
 

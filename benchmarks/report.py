@@ -35,6 +35,7 @@ def targets(runs, seconds):
         ratio("Nine τ, over one", "nine", "base", 1.3),
         ratio("Three τ with AR(1), over the fastest peer", "three_ar1", fastest, 1 / 3),
         ratio("Three τ refined, over the fastest peer", "refined", fastest, 1),
+        ratio("One τ refined with AR(1), in floors", "refined_ar1", "floor_base", None),
         ratio("100M rows, over 10M", "large", "base", 11),
         ("Python on the driver up to 100M rows refined, GB", "", driver, 1),
         ratio("100M rows refined, in floors", "large_refined", "floor_large", None),

@@ -14,13 +14,14 @@ from pyspark.sql import functions as F
 from spark_qrsub.engine import design_sql, sql
 from spark_qrsub.engine.names import KEY, WEIGHT
 from spark_qrsub.engine.table import Table
-from spark_qrsub.stats.bound import Bound, make_bound
+from spark_qrsub.stats.bound import Bound, bounds
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.sampling import Allocation, Scorer
 
 _SMALL_TABLE = 100_000  # rows; below this another scan costs more than it saves
 _BY_ROW_SHARE = 0.1  # of the subjects; above this the tighter bound is worth its grouping
 _BY_SUBJECT_SHARE = 0.4
+_DIRECTION_COST = 0.005  # one more on every row costs as much as scoring this share
 _MOST_BROADCAST = 2e6
 _MOST_PRODUCTS = 120  # in one row's bound, to keep the generated code small
 
@@ -37,9 +38,18 @@ def find_candidates(
 ) -> Candidates:
     """The subjects who might be drawn, and those for whom the SQL `also` holds."""
     layout = table.layout
-    bound = make_bound(scorer, pilot, max(_MOST_PRODUCTS // len(table.design.blocks), 1))
-    by_row = allocation.probabilities(bound.by_row(pilot, layout.longest)).mean()
-    by_subject = allocation.probabilities(bound.by_subject(pilot)).mean()
+
+    def shares(bound: Bound) -> tuple[float, float]:
+        both = bound.by_row(pilot, layout.longest), bound.by_subject(pilot)
+        by_row, by_subject = (float(allocation.probabilities(z).mean()) for z in both)
+        return by_row, by_subject
+
+    def cost(bound: Bound) -> float:
+        by_row, by_subject = shares(bound)
+        return min(by_row, by_subject + _BY_ROW_SHARE) + _DIRECTION_COST * len(bound.directions)
+
+    bound = min(bounds(scorer, max(_MOST_PRODUCTS // len(table.design.blocks), 1)), key=cost)
+    by_row, by_subject = shares(bound)
     if layout.rows < _SMALL_TABLE or by_subject > _BY_SUBJECT_SHARE:
         return Candidates(table.rows, 1.0, "everyone")
 
@@ -56,7 +66,7 @@ def find_candidates(
     if share * layout.subjects < _MOST_BROADCAST:
         keys = keys.hint("broadcast")
     rows = table.rows.join(keys, F.expr(f"{KEY} = candidate"), "left_semi")
-    return Candidates(rows, float(share), method)
+    return Candidates(rows, share, method)
 
 
 def _row_terms(table: Table, bound: Bound) -> DataFrame:

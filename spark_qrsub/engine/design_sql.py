@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from zlib import crc32
+
 import numpy as np
 from pyspark.sql import DataFrame
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.names import factor_column, number_column
 from spark_qrsub.formula.design import Block, Design
+from spark_qrsub.formula.variable import Level
 
 SHORT_SUM = 12
+_LEVELS_A_MAP = 3
 
 
 def code_column(factor: int) -> str:
@@ -18,12 +23,26 @@ def code_column(factor: int) -> str:
 
 def codes(design: Design) -> list[str]:
     """Columns with each factor's level position: null for a null or an unknown level."""
-    columns = []
-    for k, factor in enumerate(design.factors):
-        positions = f"sequence(0, {len(factor.levels) - 1})"
-        lookup = f"map_from_arrays({sql.array(factor.levels)}, {positions})"
-        columns.append(f"try_element_at({lookup}, {factor_column(k)}) AS {code_column(k)}")
-    return columns
+    return [
+        f"{_position(factor.levels, factor_column(k))} AS {code_column(k)}"
+        for k, factor in enumerate(design.factors)
+    ]
+
+
+def _position(levels: Sequence[Level], value: str) -> str:
+    """Spark searches a map from its start, so many levels are spread over many small maps."""
+    count = len(levels) // _LEVELS_A_MAP
+    if count < 4 or isinstance(levels[0], float):
+        return f"try_element_at({_map(levels, range(len(levels)))}, {value})"
+    hashed = f"crc32(binary({value}))" if isinstance(levels[0], str) else value
+    homes = np.array([(crc32(x.encode()) if isinstance(x, str) else x) % count for x in levels])
+    # A map cannot be empty, and the first level does no harm away from its home.
+    maps = (_map(levels, np.flatnonzero(homes == k).tolist() or [0]) for k in range(count))
+    return f"try_element_at(array({', '.join(maps)})[int(pmod({hashed}, {count}))], {value})"
+
+
+def _map(levels: Sequence[Level], positions: Iterable[int]) -> str:
+    return f"map({', '.join(f'{sql.literal(levels[k])}, {k}' for k in positions)})"
 
 
 def column(design: Design, position: int) -> str:

@@ -1,14 +1,16 @@
 """Passes for `refine` under independence, in which SQL sums the signs.
 
-Python sees only the few rows near the fitted plane and, once, each subject's score. Nothing is
-cached. The sample's subjects, who hold the leverage, enter the covariance exactly as in a fit in
+Python sees only the few rows near the fitted plane and, once, each subject's score. Later passes
+reuse that sum of signs, since only near rows change theirs. Nothing is cached.
+
+The sample's subjects, who hold the leverage, enter the covariance exactly as in a fit in
 memory; the others by their signs and `remainder`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -47,6 +49,16 @@ def suits(table: Table, start: Estimates, options: Options) -> bool:
     )
 
 
+@dataclass(frozen=True)
+class _Signs:
+    """The table's unsmoothed sums at one β, from which nearby passes start."""
+
+    beta: np.ndarray
+    score: np.ndarray  # Σ w x̃ (τ - I(ε ≤ 0))
+    meat: np.ndarray
+    exact: bool  # whether the meat was summed, or only estimated from the sample
+
+
 class SqlPasses:
     """A `stats.refine.Table`."""
 
@@ -55,49 +67,47 @@ class SqlPasses:
         self._rows = table.rows.drop(ID).selectExpr("*", *design_sql.codes(table.design))
         self._sample = replace(drawn.panel, x=start.basis.apply(drawn.panel.x))
         self._passes = 0
-        self._summed_at: dict[float, np.ndarray] = {}
-        # For each τ, the meat of the subjects outside the sample. The first pass only needs it
-        # roughly, so the sample estimates it.
-        self._outside: dict[float, np.ndarray] = {}
+        self._signs: dict[float, _Signs] = {}
         solutions = []
         for solution in start.solutions:
             meat = expected_meat(self._sample, drawn.probability, solution)
-            self._outside[solution.tau] = meat - sign_meat(
-                self._sample, solution.beta, solution.tau
-            )
+            self._signs[solution.tau] = _Signs(solution.beta, np.zeros(table.terms), meat, False)
             solutions.append(narrowed(solution, meat))
         self.start = replace(start, solutions=tuple(solutions))
 
     def sums(self, queries: Sequence[Query]) -> np.ndarray:
         self._passes += 1
         with self._stages(f"refine, pass {self._passes}"):
-            by_subject = self._passes > 1 and any(map(self._stale, queries))
-            scores = self._sign_scores(queries, by_subject)
+            if self._passes == 1 or any(map(self._stale, queries)):
+                self._sum_signs(queries, by_subject=self._passes > 1)
             remainders = self._remainders(queries)
         totals = []
-        for query, score, flat in zip(queries, scores, remainders, strict=True):
+        for query, flat in zip(queries, remainders, strict=True):
+            signs, sample = self._signs[query.tau], self._sample
             own, rest, own_rest = (
-                Sums.of(sums, self._table.terms)
-                for sums in (query.sums(self._sample), flat, remainder(query, self._sample))
+                Sums.of(sums, sample.terms)
+                for sums in (query.sums(sample), flat, remainder(query, signs.beta, sample))
             )
-            meat = own.meat + self._outside[query.tau] + rest.meat - own_rest.meat
-            totals.append(Sums(score + rest.score, rest.jacobian, meat, own.moments).flat())
+            outside = signs.meat - sign_meat(sample, signs.beta, query.tau)
+            meat = own.meat + outside + rest.meat - own_rest.meat
+            totals.append(Sums(signs.score + rest.score, rest.jacobian, meat, own.moments).flat())
         return np.array(totals)
 
     def _stale(self, query: Query) -> bool:
-        if query.tau not in self._summed_at:
-            return True
-        moved = query.beta - self._summed_at[query.tau]
-        return bool(moved @ invert(_default(query).cov) @ moved > len(moved) * _STALE**2)
+        signs = self._signs[query.tau]
+        moved = query.beta - signs.beta
+        distance = moved @ invert(_default(query).cov) @ moved
+        return not signs.exact or bool(distance > len(moved) * _STALE**2)
+
+    def _residual(self, beta: np.ndarray) -> str:
+        return f"({Y} - {design_sql.linear(self._table.design, self._basis.to_raw @ beta)})"
 
     def _with_residuals(self, queries: Sequence[Query]) -> DataFrame:
-        planes = (
-            design_sql.linear(self._table.design, self._basis.to_raw @ q.beta) for q in queries
-        )
-        return self._rows.selectExpr("*", *(f"{Y} - {x} AS e{k}" for k, x in enumerate(planes)))
+        residuals = (f"{self._residual(query.beta)} AS e{k}" for k, query in enumerate(queries))
+        return self._rows.selectExpr("*", *residuals)
 
-    def _sign_scores(self, queries: Sequence[Query], by_subject: bool) -> np.ndarray:
-        """Σ w x̃ (τ - I(ε ≤ 0)) for each query; by subject, the meat comes with it."""
+    def _sum_signs(self, queries: Sequence[Query], by_subject: bool) -> None:
+        """The meat needs a shuffle. The first pass wants it only roughly, and does without."""
         p, count = self._table.terms, len(queries)
         weight = f"{WEIGHT} * " if WEIGHT in self._rows.columns else ""
         signs = [f"{weight}({q.tau!r}D - double(e{k} <= 0)) AS s{k}" for k, q in enumerate(queries)]
@@ -109,7 +119,12 @@ class SqlPasses:
         sums = [F.expr(f"sum(s{k} * x{j}) AS s{k}_{j}") for k in range(count) for j in range(p)]
         scale = self._basis.scale
         if not by_subject:
-            return np.reshape(rows.agg(*sums).collect()[0], (count, p)) / scale
+            scores = np.reshape(rows.agg(*sums).collect()[0], (count, p)) / scale
+            for query, score in zip(queries, scores, strict=True):
+                self._signs[query.tau] = _Signs(
+                    query.beta, score, self._signs[query.tau].meat, False
+                )
+            return
 
         def products(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             total = np.zeros((count, p + 1, p))
@@ -122,13 +137,12 @@ class SqlPasses:
         subjects = rows.groupBy(KEY).agg(*sums).drop(KEY)
         totals = add_up(subjects, products, count * (p + 1) * p).reshape(count, p + 1, p)
         for query, total in zip(queries, totals, strict=True):
-            self._outside[query.tau] = total[1:] - sign_meat(self._sample, query.beta, query.tau)
-            self._summed_at[query.tau] = query.beta
-        return totals[:, 0]
+            self._signs[query.tau] = _Signs(query.beta, total[0], total[1:], True)
 
     def _remainders(self, queries: Sequence[Query]) -> np.ndarray:
         decoder, basis = self._table.decoder, self._basis
-        length = len(remainder(queries[0], self._sample))
+        length = len(remainder(queries[0], queries[0].beta, self._sample))
+        pairs = [(query, self._signs[query.tau].beta) for query in queries]
         # x̃'Σx̃ ≤ λ ‖d ∘ x̃‖², with λ the largest eigenvalue of Σ scaled by d.
         covs = [_default(query).cov for query in queries]
         d = np.sqrt(np.mean([np.diag(cov) for cov in covs], axis=0))
@@ -136,8 +150,13 @@ class SqlPasses:
         spread = design_sql.squares(
             self._table.design, np.sqrt(top) * d / basis.scale, basis.centre
         )
+        # A row has changed sign since the anchor only if ε² ≤ (x̃'Δ)² ≤ Δ'Σ⁻¹Δ x̃'Σx̃.
+        moves = [
+            (query.beta - anchor, cov) for (query, anchor), cov in zip(pairs, covs, strict=True)
+        ]
+        reach = max(_REACH**2, *(1.001 * move @ invert(cov) @ move for move, cov in moves))
         gaps = [
-            f"e{k} * e{k} / {_REACH**2!r}D - {_default(query).base ** 2!r}D"
+            f"(e{k} * e{k} - {(_REACH * _default(query).base) ** 2!r}D) / {float(reach)!r}D"
             for k, query in enumerate(queries)
         ]
         margin = f"least({', '.join(gaps)}, double('Infinity')) - {spread}"
@@ -148,7 +167,7 @@ class SqlPasses:
             for batch in batches:
                 panel = decoder.panel(batch)[0]
                 panel = replace(panel, x=basis.apply(panel.x))
-                total += [remainder(query, panel) for query in queries]
+                total += [remainder(query, anchor, panel) for query, anchor in pairs]
             yield packed(total)
 
         near = near.select(self._table.rows.drop(ID).columns)

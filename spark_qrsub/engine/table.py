@@ -79,7 +79,8 @@ def open_table(
     whole = outline(prepared)
     if whole.rows == 0:
         raise InputError("The table is empty: it has no rows.")
-    pilot_subjects = options.pilot_subjects(len(formula.terms) + 1)
+    # Levels are not known yet, so leave room in the pilot for many.
+    pilot_subjects = options.pilot_subjects(len(formula.terms) + 1 + 50 * bool(prepared.factors))
     screened = screen(prepared, whole.rows, pilot_subjects, options.seed)
     usable = whole.rows - sum(count for _, count in screened.dropped)
     if usable <= 0:

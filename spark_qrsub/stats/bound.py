@@ -6,6 +6,7 @@ eigenvectors of M'M, and raising the other eigenvalues to the largest of them, c
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from spark_qrsub.stats.panel import Panel, row_dots
 from spark_qrsub.stats.sampling import Scorer
 
-_TIGHT_ENOUGH = 1.5
 _ROUNDING = 1.001  # SQL and NumPy add in different orders
 
 
@@ -49,19 +49,15 @@ class Bound:
         return panel.weight * np.sqrt(self.row_factor(longest) * largest)
 
 
-def make_bound(scorer: Scorer, pilot: Panel, most_directions: int) -> Bound:
-    """The bound with the fewest directions that is tight on the pilot's rows."""
+def bounds(scorer: Scorer, most_directions: int) -> Iterator[Bound]:
+    """Ever tighter and dearer bounds: with no direction, with one, and so on."""
     basis = scorer.basis
     matrix = scorer.matrix / basis.scale
     norm = np.linalg.norm(matrix, axis=0)
     _, singular, vectors = np.linalg.svd(matrix / norm)
     values = np.append(singular**2, 0.0)
     a, b = scorer.gain()
-    exact = np.linalg.norm((pilot.x - basis.centre) @ matrix.T, axis=1).mean()
-    for k in range(min(most_directions, pilot.terms) + 1):
+    gain = a * _ROUNDING, b * _ROUNDING
+    for k in range(min(most_directions, len(singular)) + 1):
         directions = np.sqrt(values[:k] - values[k])[:, None] * vectors[:k] * norm
-        gain = a * _ROUNDING, b * _ROUNDING
-        bound = Bound(basis.centre, np.sqrt(values[k]) * norm, directions, gain)
-        if np.sqrt(bound.row_terms(pilot.x)).mean() <= _TIGHT_ENOUGH * exact:
-            break
-    return bound
+        yield Bound(basis.centre, np.sqrt(values[k]) * norm, directions, gain)

@@ -16,15 +16,15 @@ from spark_qrsub.stats.refine import Query, Sums
 from spark_qrsub.stats.solve import Solution
 
 
-def remainder(query: Query, near: Panel) -> np.ndarray:
-    """What smoothing adds to these rows' sums, as flat `Sums`.
+def remainder(query: Query, anchor: np.ndarray, near: Panel) -> np.ndarray:
+    """These rows' sums at the query, less their unsmoothed ones at `anchor`, as flat `Sums`.
 
-    Of the meat that is each row's product with itself. Its products with the subject's other
+    Of the meat it holds each row's product with itself. Its products with the subject's other
     rows change by far less, since smoothing leaves their mean almost as it was.
     """
-    equations, residual = Equations(near, query.tau, query.correlation), near.residual(query.beta)
-    point = equations.at(query.beta, query.bandwidth.rows(near.x), residual)
-    signs, z = sign_score(residual, query.tau), equations.z
+    equations = Equations(near, query.tau, query.correlation)
+    point = equations.at(query.beta, query.bandwidth.rows(near.x))
+    signs, z = sign_score(near.residual(anchor), query.tau), equations.z
     meat = (z * (point.psi**2 - signs**2)[:, None]).T @ z
     return Sums((point.psi - signs) @ z, equations.jacobian(point), meat, np.zeros(4)).flat()
 

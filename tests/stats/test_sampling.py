@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.bound import make_bound
+from spark_qrsub.stats.bound import bounds
 from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.pilot import allocate, fit_pilot, make_scorer
 from spark_qrsub.stats.sampling import calibrated, exact
@@ -41,8 +41,7 @@ def test_scores_match_the_frobenius_norm_and_stay_under_the_bound(panel, structu
         expected.append(weight * np.linalg.norm(scorer.matrix @ x.T @ np.linalg.inv(r) @ root))
     scores = scorer.scores(panel)
     np.testing.assert_allclose(scores, expected, rtol=1e-9)
-    for directions in (0, 1, 4):
-        bound = make_bound(scorer, panel, directions)
+    for bound in bounds(scorer, 4):
         assert np.all(scores <= bound.by_subject(panel))
         assert np.all(bound.by_subject(panel) <= bound.by_row(panel, 5) * (1 + 1e-12))
 
