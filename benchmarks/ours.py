@@ -14,6 +14,7 @@ from pyspark.sql import SparkSession
 from benchmarks.tables import TAUS, TRUTH, generate, path_of
 from spark_qrsub import quantreg
 
+PROBE = 150_000  # subjects; slower than any optimal draw of 5,000
 NINE = [k / 10 for k in range(1, 10)]
 THREE = {"tau": TAUS, "corr": "independence"}
 
@@ -121,10 +122,10 @@ def main(scale, repeats, wanted):
         if case in WITH_FLOOR:
             timed(f"floor_{case}", floor, path, report=report)
         if case == "uniform_equal_time":
-            # The size at which uniform sampling's solve uses up what optimal sampling costs more.
-            uniform, optimal = latest["uniform"], latest["three"]
-            spare = max(optimal["seconds"] - uniform["seconds"], 0)
-            options = options | {"size": int(5000 * (1 + spare / uniform["stages"]["solve"]))}
+            # The size at which uniform sampling costs what optimal sampling did, by interpolation.
+            timed("probe", fit, path, options | {"size": PROBE}, report=False)
+            small, large, optimal = (latest[c]["seconds"] for c in ("uniform", "probe", "three"))
+            options = options | {"size": int(np.interp(optimal, [small, large], [5000, PROBE]))}
         timed(case, fit, path, options | {"seed": seed}, report=report)
 
     for _ in range(3):  # the JVM compiles its hot loops over the first few scans

@@ -85,9 +85,8 @@ def main():
             continue
         row = cases.loc[case]
         used = "all" if case == "refined" or case in OTHERS else f"{row['size']:,.0f}"
-        print(
-            f"| {label} | {used} | {row.seconds:.1f} | {row.peak_mb / 1024:.1f} | {1000 * row.error:.2f} |"
-        )
+        figures = f"{row.seconds:.1f} | {row.peak_mb / 1024:.1f} | {1000 * row.error:.2f}"
+        print(f"| {label} | {used} | {figures} |")
 
     print("\nMedian seconds by stage")
     staged = runs.dropna(subset="stages")
@@ -105,8 +104,11 @@ def main():
         if case in cases.index:
             point, colour = cases.loc[case, ["seconds", "error"]], BLUE if case in OURS else ORANGE
             axes.plot(*point, "osD^v"[k % 5], color=colour, label=label)
-    axes.set(xscale="log", yscale="log", xlabel="seconds, from Parquet to three quantiles")
-    axes.set(ylabel="root mean squared error of the slopes")
+    axes.set(xlim=(0, None), xlabel="seconds, from Parquet to three quantiles")
+    axes.set(yscale="log", ylabel="root mean squared error of the slopes")
+    ticks = [0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005]
+    axes.set_yticks(ticks, map(str, ticks))
+    axes.minorticks_off()
     axes.legend(frameon=False, fontsize=8, loc=2, bbox_to_anchor=(1, 1))
     figure.suptitle("10M rows on two cores: spark_qrsub (blue) and its peers (orange)", size=11)
     (HERE.parent / "docs" / "images" / "error-against-time.png").write_bytes(png(figure))

@@ -25,6 +25,18 @@ def test_predictions_are_the_design_times_the_coefficients_in_sql_alone(store, f
     assert not any(word in capsys.readouterr().out for word in ("Python", "Pandas", "Exchange"))
 
 
+@pytest.mark.parametrize(
+    "spell", [lambda k: f"é'{k}", lambda k: 13 * k - 200], ids=["text", "whole numbers"]
+)
+def test_each_of_many_levels_finds_its_own_coefficient(store, frame, spell):
+    frame = frame[frame.id < 800].assign(k=lambda rows: (rows.id % 40).map(spell))
+    fit = quantreg(store(frame), "y ~ C(k) - 1", "id")
+    beta = fit.tidy().set_index("term").estimate
+    rows = fit.predict(store(pd.DataFrame({"k": [*map(spell, range(45))]}))).toPandas()
+    np.testing.assert_allclose(rows.q50, beta.reindex([f"C(k)[{k}]" for k in rows.k]), atol=1e-12)
+    assert rows.q50.isna().sum() == 5
+
+
 def test_the_tables_own_columns_are_untouched(table, base_fit):
     few = table.where("id < 20")
     assert_df_equality(base_fit.predict(few).drop(*QUANTILES), few, ignore_row_order=True)

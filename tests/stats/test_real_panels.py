@@ -1,27 +1,17 @@
 """Against R's quantreg on three real panels. tests/reference has the script behind the numbers."""
 
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.stats import norm
 
 from tests.panels import REAL, STRUCTURES, errors, fit_panel, real_panel
-
-TAUS = [0.25, 0.5, 0.75]
+from tests.reference.compare import TAUS, against_r
 
 
 @pytest.mark.parametrize("name", REAL)
 def test_every_subject_matches_r(name):
-    reference = pd.read_csv(Path(__file__).parents[1] / "reference" / "quantreg.csv")
-    panel = real_panel(name)
-    fit = fit_panel(panel, tau=TAUS, size=10**6)
-    for tau, beta, error in zip(TAUS, fit.coefficients, errors(fit), strict=True):
-        r = reference[(reference.panel == name) & (reference.tau == tau)]
-        residual = panel.y - panel.x @ beta
-        assert 1 - 1e-9 < residual @ (tau - (residual < 0)) / r.loss.iloc[0] < 1.001
-        ratio = error / r.bootstrap_error.to_numpy()
+    for loss, ratio in against_r(name):
+        assert 1 - 1e-9 < loss < 1.001
         assert np.all((ratio > 0.75) & (ratio < 1.3)), ratio
 
 
