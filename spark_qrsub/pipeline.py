@@ -79,14 +79,13 @@ def _prepare(
 def _refine(
     table: Table, drawn: Subsample, start: Estimates, options: Options, stage: Stages
 ) -> Estimates:
-    def through(passes: refining.Table, start: Estimates) -> Estimates:
+    def through(passes: refining.Table) -> Estimates:
         return refining.refine(start, drawn.panel, drawn.probability, passes, table.layout, options)
 
     if sql_passes.suits(table, start, options):
-        passes = sql_passes.SqlPasses(table, drawn, start, stage)
-        return through(passes, passes.start)
+        return through(sql_passes.SqlPasses(table, drawn, start, stage))
     with packed_blocks(table, start.basis, drawn.panel, stage) as blocks:
-        return through(blocks, start)
+        return through(blocks)
 
 
 @contextmanager

@@ -65,7 +65,8 @@ def find_candidates(
     keys = terms.where(f"{uniform} <= {ceiling} OR {also}").selectExpr(f"{KEY} AS candidate")
     if share * layout.subjects < _MOST_BROADCAST:
         keys = keys.hint("broadcast")
-    rows = table.rows.join(keys, F.expr(f"{KEY} = candidate"), "left_semi")
+    # No key is null, but Spark would compute each a second time to test that.
+    rows = table.rows.join(keys, F.expr(f"coalesce({KEY}, 0L) = candidate"), "left_semi")
     return Candidates(rows, share, method)
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_qrsub.engine import design_sql, sql
@@ -28,12 +28,13 @@ from spark_qrsub.stats.bandwidth import Bandwidth
 from spark_qrsub.stats.equations import invert
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.refine import Query, Sums
-from spark_qrsub.stats.unsmoothed import expected_meat, narrowed, remainder, sign_meat
+from spark_qrsub.stats.unsmoothed import first_sums, outside, remainder, sign_meat
 
 _LEAST_ROWS = 1_000_000
 _MOST_SUMS = 60  # terms × quantiles; Spark generates slow code for many more
 _REACH = 5.0  # bandwidths, beyond which Φ is within 3e-7 of its limit
-_STALE = 5.0  # standard errors that β may move before the meat is summed again
+# The meat is summed again once β has moved this many standard errors of the table and the sample.
+_STALE, _STALE_ROUGH = 5.0, 0.3
 
 
 def suits(table: Table, start: Estimates, options: Options) -> bool:
@@ -56,7 +57,6 @@ class _Signs:
     beta: np.ndarray
     score: np.ndarray  # Σ w x̃ (τ - I(ε ≤ 0))
     meat: np.ndarray
-    exact: bool  # whether the meat was summed, or only estimated from the sample
 
 
 class SqlPasses:
@@ -66,38 +66,48 @@ class SqlPasses:
         self._table, self._basis, self._stages = table, start.basis, stages
         self._rows = table.rows.drop(ID).selectExpr("*", *design_sql.codes(table.design))
         self._sample = replace(drawn.panel, x=start.basis.apply(drawn.panel.x))
+        self._outside = {
+            s.tau: outside(self._sample, drawn.probability, s) for s in start.solutions
+        }
+        self._rough = {s.tau: s.cov for s in start.solutions}
         self._passes = 0
         self._signs: dict[float, _Signs] = {}
-        solutions = []
-        for solution in start.solutions:
-            meat = expected_meat(self._sample, drawn.probability, solution)
-            self._signs[solution.tau] = _Signs(solution.beta, np.zeros(table.terms), meat, False)
-            solutions.append(narrowed(solution, meat))
-        self.start = replace(start, solutions=tuple(solutions))
 
     def sums(self, queries: Sequence[Query]) -> np.ndarray:
         self._passes += 1
         with self._stages(f"refine, pass {self._passes}"):
-            if self._passes == 1 or any(map(self._stale, queries)):
-                self._sum_signs(queries, by_subject=self._passes > 1)
-            remainders = self._remainders(queries)
+            return np.array(self._first(queries) if self._passes == 1 else self._later(queries))
+
+    def _first(self, queries: Sequence[Query]) -> list[np.ndarray]:
+        """The first step is never the last, so the sample may supply its Jacobian and meat."""
+        rows, sums = self._scores(queries)
+        scores = np.reshape(rows.agg(*sums).collect()[0], (len(queries), -1)) / self._basis.scale
+        return [
+            first_sums(query, score, self._sample, self._outside[query.tau])
+            for query, score in zip(queries, scores, strict=True)
+        ]
+
+    def _later(self, queries: Sequence[Query]) -> list[np.ndarray]:
+        if any(map(self._stale, queries)):
+            self._sum_signs(queries)
         totals = []
-        for query, flat in zip(queries, remainders, strict=True):
+        for query, flat in zip(queries, self._remainders(queries), strict=True):
             signs, sample = self._signs[query.tau], self._sample
             own, rest, own_rest = (
                 Sums.of(sums, sample.terms)
                 for sums in (query.sums(sample), flat, remainder(query, signs.beta, sample))
             )
-            outside = signs.meat - sign_meat(sample, signs.beta, query.tau)
-            meat = own.meat + outside + rest.meat - own_rest.meat
+            others = signs.meat - sign_meat(sample, signs.beta, query.tau)
+            meat = own.meat + others + rest.meat - own_rest.meat
             totals.append(Sums(signs.score + rest.score, rest.jacobian, meat, own.moments).flat())
-        return np.array(totals)
+        return totals
 
     def _stale(self, query: Query) -> bool:
-        signs = self._signs[query.tau]
-        moved = query.beta - signs.beta
-        distance = moved @ invert(_default(query).cov) @ moved
-        return not signs.exact or bool(distance > len(moved) * _STALE**2)
+        if query.tau not in self._signs:
+            return True
+        moved = query.beta - self._signs[query.tau].beta
+        allowed = _STALE**2 * _default(query).cov + _STALE_ROUGH**2 * self._rough[query.tau]
+        return bool(moved @ invert(allowed) @ moved > len(moved))
 
     def _residual(self, beta: np.ndarray) -> str:
         return f"({Y} - {design_sql.linear(self._table.design, self._basis.to_raw @ beta)})"
@@ -106,38 +116,42 @@ class SqlPasses:
         residuals = (f"{self._residual(query.beta)} AS e{k}" for k, query in enumerate(queries))
         return self._rows.selectExpr("*", *residuals)
 
-    def _sum_signs(self, queries: Sequence[Query], by_subject: bool) -> None:
-        """The meat needs a shuffle. The first pass wants it only roughly, and does without."""
+    def _scores(self, queries: Sequence[Query]) -> tuple[DataFrame, list[Column]]:
+        """The rows, and for each τ and centred term the sum of its product with the sign."""
         p, count = self._table.terms, len(queries)
         weight = f"{WEIGHT} * " if WEIGHT in self._rows.columns else ""
-        signs = [f"{weight}({q.tau!r}D - double(e{k} <= 0)) AS s{k}" for k, q in enumerate(queries)]
-        terms = [
-            f"{design_sql.column(self._table.design, j)} - {sql.literal(float(centre))} AS x{j}"
-            for j, centre in enumerate(self._basis.centre)
-        ]
-        rows = self._with_residuals(queries).selectExpr(KEY, *signs, *terms)
-        sums = [F.expr(f"sum(s{k} * x{j}) AS s{k}_{j}") for k in range(count) for j in range(p)]
-        scale = self._basis.scale
-        if not by_subject:
-            scores = np.reshape(rows.agg(*sums).collect()[0], (count, p)) / scale
-            for query, score in zip(queries, scores, strict=True):
-                self._signs[query.tau] = _Signs(
-                    query.beta, score, self._signs[query.tau].meat, False
-                )
-            return
+        design, centre = self._table.design, self._basis.centre.tolist()
+        values = {
+            f"s{k}": f"{weight}({q.tau!r}D - double(e{k} <= 0))" for k, q in enumerate(queries)
+        }
+        values |= {
+            f"x{j}": f"{design_sql.column(design, j)} - {sql.literal(centre[j])}" for j in range(p)
+        }
+        # None is null, but unless Spark can see that, it tests every product.
+        never_null = (f"coalesce({value}, 0D) AS {name}" for name, value in values.items())
+        rows = self._with_residuals(queries).selectExpr(KEY, *never_null)
+        sums = [F.expr(f"sum(s{k} * x{j})") for k in range(count) for j in range(p)]
+        return rows, sums
+
+    def _sum_signs(self, queries: Sequence[Query]) -> None:
+        """By subject, for the meat. This is the only shuffle."""
+        p, count, scale = self._table.terms, len(queries), self._basis.scale
+        rows, sums = self._scores(queries)
 
         def products(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             total = np.zeros((count, p + 1, p))
             for batch in batches:
-                scores = batch.to_numpy().reshape(-1, count, p).transpose(1, 0, 2) / scale
+                flat = np.concatenate([np.zeros(0), *batch["scores"]])
+                scores = flat.reshape(-1, count, p).transpose(1, 0, 2) / scale
                 total[:, 0] += scores.sum(axis=1)
                 total[:, 1:] += scores.transpose(0, 2, 1) @ scores
             yield packed(total)
 
-        subjects = rows.groupBy(KEY).agg(*sums).drop(KEY)
+        # One array reaches Python faster than as many columns.
+        subjects = rows.groupBy(KEY).agg(F.array(*sums).alias("scores")).drop(KEY)
         totals = add_up(subjects, products, count * (p + 1) * p).reshape(count, p + 1, p)
         for query, total in zip(queries, totals, strict=True):
-            self._signs[query.tau] = _Signs(query.beta, total[0], total[1:], True)
+            self._signs[query.tau] = _Signs(query.beta, total[0], total[1:])
 
     def _remainders(self, queries: Sequence[Query]) -> np.ndarray:
         decoder, basis = self._table.decoder, self._basis

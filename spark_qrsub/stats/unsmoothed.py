@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_qrsub.stats.equations import Equations, invert, sandwich, sign_score
+from spark_qrsub.stats.equations import Equations, sign_score
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine import Query, Sums
 from spark_qrsub.stats.solve import Solution
@@ -35,12 +35,18 @@ def sign_meat(panel: Panel, beta: np.ndarray, tau: float) -> np.ndarray:
     return scores.T @ scores
 
 
-def expected_meat(sample: Panel, probability: np.ndarray, solution: Solution) -> np.ndarray:
-    """The sample's estimate of the whole table's `sign_meat`."""
-    return sign_meat(sample.drawn_with(np.sqrt(probability)), solution.beta, solution.tau)
+def outside(sample: Panel, probability: np.ndarray, solution: Solution) -> Sums:
+    """The sample's estimate of the other subjects' Jacobian and `sign_meat`."""
+    own = Equations(sample, solution.tau, solution.correlation)
+    point = own.at(solution.beta, solution.bandwidth.rows(sample.x))
+    expanded = sample.drawn_with(np.sqrt(probability))
+    meats = [sign_meat(panel, solution.beta, solution.tau) for panel in (expanded, sample)]
+    jacobian = solution.jacobian - own.jacobian(point)
+    return Sums(np.zeros(sample.terms), jacobian, meats[0] - meats[1], np.zeros(4))
 
 
-def narrowed(solution: Solution, meat: np.ndarray) -> Solution:
-    """With the table's expected Σ in the bandwidth, so that few rows are near from the start."""
-    cov = sandwich(invert(solution.jacobian), meat)
-    return replace(solution, bandwidth=solution.bandwidth.given(cov))
+def first_sums(query: Query, signs: np.ndarray, sample: Panel, others: Sums) -> np.ndarray:
+    """The table's flat `Sums` from its sum of signs alone, and `outside`: enough for one step."""
+    residual = sample.residual(query.beta)
+    own = (sample.row_weight * sign_score(residual, query.tau)) @ sample.x
+    return query.sums(sample) + replace(others, score=signs - own).flat()
