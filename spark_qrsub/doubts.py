@@ -24,8 +24,11 @@ def readings(table: Table, options: Options) -> Iterator[str]:
     """Choices made for the user that are no cause for doubt, but should be known."""
     prepared, time = table.prepared, table.prepared.roles.time
     numeric = (name for variable in table.design.numbers for name in variable.columns)
-    for name in filter(prepared.source.is_date, dict.fromkeys(numeric)):
-        yield f"{name} is counted in days since 1970-01-01."
+    for name in dict.fromkeys([*prepared.formula.response.columns, *numeric]):
+        if prepared.source.is_date(name):
+            yield f"{name} is counted in days since 1970-01-01."
+        elif prepared.source.is_duration(name):
+            yield f"{name} is counted in days."
     if options.corr in SERIAL_STRUCTURES and table.layout.waves is None:
         yield f"{time} is irregular, so a lag counts a subject's own visits."
     elif options.corr in SERIAL_STRUCTURES:

@@ -48,6 +48,8 @@ class Model:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     version: str  # of the package that fitted it
+    na: tuple[str, ...] = ()  # --na and --no-default-na, if a command read the table
+    no_default_na: bool = False
 
     @property
     def clusters(self) -> int:

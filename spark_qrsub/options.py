@@ -29,7 +29,8 @@ class Roles:
         """Whether the order of visits matters. Raises `InputError` if it does and is not given."""
         if options.corr in SERIAL_STRUCTURES and self.time is None:
             raise InputError(
-                f'corr="{options.corr}" needs the order of visits: name the column with time.'
+                f'corr="{options.corr}" needs the order of visits: name their column with '
+                "time= (--time in a command)."
             )
         # The paper's V̄₀ has an entry for each pair of waves, whatever the working correlation.
         return self.time is not None and (options.corr in SERIAL_STRUCTURES or options.literal)

@@ -12,10 +12,11 @@ from spark_qrsub import doubts
 from spark_qrsub._version import __version__
 from spark_qrsub.engine import sql_passes
 from spark_qrsub.engine.draw import Subsample, draw
+from spark_qrsub.engine.handover import for_fit
 from spark_qrsub.engine.passes import packed_blocks
 from spark_qrsub.engine.pilot import PilotSample, draw_pilot, table_gram
 from spark_qrsub.engine.stages import Stages
-from spark_qrsub.engine.table import Table, open_table, spark_table
+from spark_qrsub.engine.table import Table, open_table
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
@@ -70,10 +71,10 @@ def _prepare(
     df: DataFrame | pd.DataFrame, formula: str, roles: Roles, options: Options, needs_response: bool
 ) -> tuple[Table, Stages]:
     parsed = parse_formula(formula)
-    frame = spark_table(df, parsed, roles, needs_response)
-    stage = Stages(frame.sparkSession)
+    source = for_fit(df, parsed, roles, needs_response)
+    stage = Stages(source.frame.sparkSession)
     with stage("prepare"):
-        return open_table(frame, parsed, roles, options, needs_response), stage
+        return open_table(source, parsed, roles, options, needs_response), stage
 
 
 def _refine(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
+from spark_qrsub.formula.variable import Variable
 from spark_qrsub.model import Model
 from spark_qrsub.options import quantile_names, rounded
 from spark_qrsub.report.summary import Summary
@@ -100,20 +101,23 @@ class Fit:
         A row's quantiles are sorted, so they never cross. They are null if an input is missing
         or a level was not in the fit; with unseen="error" such a level fails the query instead.
         """
+        from spark_qrsub.engine.handover import for_prediction
         from spark_qrsub.engine.predict import predict
-        from spark_qrsub.engine.table import as_spark
 
         model = self._model
         names = quantile_names(prefix, model.options.tau)
-        return predict(as_spark(df), model.design, model.coefficients, names, unseen)
+        frame = for_prediction(df, model.design.variables)
+        return predict(frame, model.design, model.coefficients, names, unseen)
 
     def score(self, df: DataFrame | pd.DataFrame, *, weights: str | None = None) -> pd.DataFrame:
         """`tau, pinball_loss, share_below, rows, skipped` for the predictions on a table."""
+        from spark_qrsub.engine.handover import for_prediction
         from spark_qrsub.engine.predict import score
-        from spark_qrsub.engine.table import as_spark
 
         m = self._model
-        return score(as_spark(df), m.design, m.coefficients, m.options.tau, m.response, weights)
+        weight = [] if weights is None else [Variable.named(weights)]
+        frame = for_prediction(df, [*m.design.variables, m.response, *weight])
+        return score(frame, m.design, m.coefficients, m.options.tau, m.response, weights)
 
     def plot(self, kind: str = "coefficients") -> Figure:
         """Draw the "coefficients" against τ, the λ "path", or the inclusion "probabilities"."""

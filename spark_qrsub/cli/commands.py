@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import shlex
 import sys
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -44,6 +45,7 @@ def _fit(run: Run) -> None:
     output = run.output(r"coefficients\.csv|model\.json|subsample\.csv|report\.html")
     table = run.read(needs)
     model, subsample = fit_table(table.frame, args.formula, roles, options, table.notes)
+    model = replace(model, na=tuple(args.na or ()), no_default_na=args.no_default_na)
     try:
         if output is not None:
             from spark_qrsub.report.page import page
@@ -93,6 +95,9 @@ def _predict(run: Run) -> None:
     if is_uri(args.model):
         run.spark()
     model = model_file.load(args.model)
+    # A code such as -99 that the fit took as missing must not be predicted from.
+    args.na = list(dict.fromkeys([*model.na, *(args.na or ())]))
+    args.no_default_na |= model.no_default_na
     output = run.output(PART_FILES)
     if output is not None and args.data and output.holds(args.data):
         raise InputError("--out must not be the folder that DATA is read from.")

@@ -66,7 +66,7 @@ class Run:
             raise InputError(f"{args.data} does not exist.")
         with self.stage("read"):
             if args.table is not None:
-                return read_catalog(self.spark(), args.table, needs)
+                return read_catalog(self.spark(), args.table, needs, options)
             return read_table(self.spark(), args.data, needs, options)
 
     @contextmanager

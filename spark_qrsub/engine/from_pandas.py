@@ -11,7 +11,7 @@ import datetime
 import decimal
 import numbers
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,15 +41,16 @@ _FAMILIES: tuple[tuple[str, Any], ...] = (
 )
 
 
-def to_spark(spark: SparkSession, frame: pd.DataFrame) -> DataFrame:
+def to_spark(spark: SparkSession, frame: pd.DataFrame, spare: Container[int] = ()) -> DataFrame:
     """The same rows in Spark, without the index. NaN, None, pd.NA and NaT become null.
 
-    A datetime without a zone keeps its clock time in the session's zone.
+    A datetime without a zone keeps its clock time in the session's zone. Durations become days,
+    and intervals text, as does a column at a `spare` position that has no usable type.
     """
     from pyspark.sql import functions as F
 
     names = [str(name) for name in frame.columns]
-    arrays = [_to_arrow(frame.iloc[:, i], name) for i, name in enumerate(names)]
+    arrays = [_column(frame.iloc[:, i], name, i in spare) for i, name in enumerate(names)]
     slots = [f"c{i}" for i in range(len(names))]
     wire = [_for_the_wire(array) for array in arrays]
     schema = ", ".join(f"{s} {_spark_type(a.type)}" for s, a in zip(slots, wire, strict=True))
@@ -98,6 +99,19 @@ def _spark_type(kind: pa.DataType) -> str:
     return _SPARK_TYPES[kind]
 
 
+def _column(series: pd.Series, name: str, spare: bool) -> pa.Array:
+    try:
+        return _to_arrow(series, name)
+    except InputError:
+        if not spare:
+            raise
+        return _as_text(series)
+
+
+def _as_text(series: pd.Series) -> pa.Array:
+    return pa.array(list(map(str, series)), pa.string(), mask=series.isna().to_numpy())
+
+
 def _to_arrow(series: pd.Series, name: str) -> pa.Array:
     if isinstance(series.dtype, pd.CategoricalDtype):
         used = series.cat.remove_unused_categories().cat
@@ -107,11 +121,15 @@ def _to_arrow(series: pd.Series, name: str) -> pa.Array:
         series = series.sparse.to_dense()
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
+    if isinstance(series.dtype, pd.IntervalDtype):
+        return _as_text(series)
+    if series.dtype.kind == "m":
+        series = series / pd.Timedelta(days=1)
     if pd.api.types.is_float_dtype(series.dtype):
         return pa.array(series.to_numpy("float64", na_value=np.nan), from_pandas=True)
     if series.dtype == object:
         return _widen(_from_objects(series, name), name)
-    if series.dtype.kind in "cm" or isinstance(series.dtype, pd.IntervalDtype):
+    if series.dtype.kind == "c":
         raise _unsupported(name, series.dtype)
     return _widen(pa.array(series, from_pandas=True), name)
 

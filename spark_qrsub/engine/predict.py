@@ -49,10 +49,19 @@ def score(
         sums += [f"sum(w * (y - quantiles[{k}]) * ({tau!r}D - {below}))", f"sum(w * {below})"]
     read, scored, weight, *totals = rows.selectExpr(*sums).collect()[0]
     if scored == 0:
-        raise InputError("No row has both a response and a prediction, so none can be scored.")
+        raise InputError(f"No row can be scored: {_why_none(source, design)}.")
     loss, share = np.reshape(totals, (-1, 2)).T / weight
     counts = {"rows": scored, "skipped": read - scored}
     return pd.DataFrame({"tau": taus, "pinball_loss": loss, "share_below": share} | counts)
+
+
+def _why_none(source: Source, design: Design) -> str:
+    for factor in design.factors:
+        value, matched = _match(source, factor)
+        new = source.frame.where(f"NOT array_contains({sql.array(matched.levels)}, {value})")
+        if found := new.selectExpr(value).head(1):
+            return f"the model has not seen the level {found[0][0]!r} of {factor.variable.text}"
+    return "each lacks the response, the weight or an input"
 
 
 def with_quantiles(

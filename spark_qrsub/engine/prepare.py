@@ -39,10 +39,9 @@ class Prepared:
 
 
 def prepare(
-    df: DataFrame, formula: Formula, roles: Roles, timed: bool, needs_response: bool
+    source: Source, formula: Formula, roles: Roles, timed: bool, needs_response: bool
 ) -> Prepared:
     """`timed` says whether the time column matters; when it does not, it is never read."""
-    source = Source(df)
     key = source.key(roles.subject)
     columns = {ID: source.raw(roles.subject), KEY: key}
     causes = [Cause(f"{key} IS NULL", f"{roles.subject} is missing")]
@@ -62,7 +61,8 @@ def prepare(
     numbers: list[Variable] = []
     for variable in formula.variables:
         name = variable.columns[0]
-        if variable.categorical or (variable.bare and source.is_text(name)):
+        grouped = source.is_text(name) or source.categories(name) is not None
+        if variable.categorical or (variable.bare and grouped):
             value, kind = source.level(name)
             columns[factor_column(len(factors))], factors[variable] = value, kind
             causes.append(Cause(f"{value} IS NULL", f"{name} is missing"))

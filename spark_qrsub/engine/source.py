@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
@@ -35,7 +37,9 @@ def find_column(name: Any, available: list[str]) -> int:
 class Source:
     """A table whose columns are renamed c0, c1, ..., so that no user's name is ever in SQL."""
 
-    def __init__(self, df: DataFrame) -> None:
+    def __init__(self, df: DataFrame, dtypes: Sequence[Any] | None = None) -> None:
+        """`dtypes` are those of the pandas frame that it came from, which say more than Spark's."""
+        self._dtypes = dtypes
         self._fields = df.schema.fields
         self.names = [field.name for field in self._fields]
         self.frame = df.toDF(*(f"c{k}" for k in range(len(self.names))))
@@ -51,6 +55,16 @@ class Source:
 
     def is_date(self, name: str) -> bool:
         return isinstance(self.kind(name), (T.DateType, *_TIMESTAMPS))
+
+    def is_duration(self, name: str) -> bool:
+        return getattr(self._dtype(name), "kind", None) == "m"
+
+    def categories(self, name: str, only_ordered: bool = False) -> list[str] | None:
+        """The levels that a pandas categorical declares, as text."""
+        dtype = self._dtype(name)
+        if not isinstance(dtype, pd.CategoricalDtype) or (only_ordered and not dtype.ordered):
+            return None
+        return [str(level) for level in dtype.categories]
 
     def number(self, name: str) -> str:
         """As a double. Booleans are 0 and 1; dates and timestamps are days since 1970."""
@@ -125,6 +139,9 @@ class Source:
                 f"that value or make it null, and cast the column to double{or_else}."
             )
         return InputError(f"Column {name!r} holds numbers as text. Cast it to double{or_else}.")
+
+    def _dtype(self, name: str) -> Any:
+        return None if self._dtypes is None else self._dtypes[find_column(name, self.names)]
 
     def _ticks(self, name: str) -> str:
         raw, kind = self.raw(name), self.kind(name)

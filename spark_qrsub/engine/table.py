@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -11,12 +10,10 @@ from pyspark.sql import DataFrame
 from spark_qrsub import limits
 from spark_qrsub.engine.blocks import Decoder
 from spark_qrsub.engine.census import FEW_WAVES, take_census
-from spark_qrsub.engine.from_pandas import to_spark
 from spark_qrsub.engine.names import KEY
 from spark_qrsub.engine.prepare import Prepared, prepare
 from spark_qrsub.engine.screen import Screened, screen
-from spark_qrsub.engine.session import active_session
-from spark_qrsub.engine.source import find_column
+from spark_qrsub.engine.source import Source
 from spark_qrsub.engine.tally import find_levels, outline
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.design import Design
@@ -43,38 +40,13 @@ class Table:
         return len(self.design.columns)
 
 
-def as_spark(df: Any, columns: list[str] | None = None) -> DataFrame:
-    """A Spark DataFrame as it is; a pandas one handed to Spark, only `columns` if given."""
-    if isinstance(df, pd.DataFrame):
-        df = df.reset_index() if any(n and n not in df for n in df.index.names) else df
-        names = [str(name) for name in df.columns]
-        if columns is not None:
-            df = df.iloc[:, sorted({find_column(name, names) for name in columns})]
-        return to_spark(active_session(), df)
-    if not hasattr(df, "sparkSession") or not hasattr(df, "selectExpr"):
-        raise InputError(f"The table must be a Spark or pandas DataFrame, not {type(df).__name__}.")
-    if df.isStreaming:
-        raise InputError("The table is a stream. Write it to a table first, and fit that.")
-    return df
-
-
-def spark_table(df: Any, formula: Formula, roles: Roles, needs_response: bool) -> DataFrame:
-    """`as_spark`, with the columns that a fit uses."""
-    wanted = [roles.subject, *(name for name in (roles.time, roles.weights) if name is not None)]
-    wanted += [name for variable in formula.variables for name in variable.columns]
-    if isinstance(df, pd.DataFrame):
-        present = {str(name).lower() for name in df.columns}
-        wanted += [n for n in formula.response.columns if needs_response or n.lower() in present]
-    return as_spark(df, wanted)
-
-
 def open_table(
-    df: DataFrame, formula: Formula, roles: Roles, options: Options, needs_response: bool = True
+    source: Source, formula: Formula, roles: Roles, options: Options, needs_response: bool = True
 ) -> Table:
     timed = roles.timed(options)
     if options.penalty is not None and not formula.terms:
         raise InputError("The penalty has nothing to select: the formula has only an intercept.")
-    prepared = prepare(df, formula, roles, timed, needs_response)
+    prepared = prepare(source, formula, roles, timed, needs_response)
 
     whole = outline(prepared)
     if whole.rows == 0:

@@ -39,14 +39,18 @@ def outline(prepared: Prepared) -> Outline:
                 "Convert it to timestamps or numbers."
             )
         return Outline(frame.count(), None)
-    return Outline(
-        sum(row[1] for row in tallies),
-        list(in_time_order(sorted(times), name)) if labelled else sorted(times),
-    )
+    declared = prepared.source.categories(name, only_ordered=True)
+    times = sorted(times)
+    # An alphabetical order is what pandas declares by default, so it says nothing of time.
+    if labelled and declared is not None and declared != sorted(declared):
+        times = _as_declared(times, declared)
+    elif labelled:
+        times = list(in_time_order(times, name))
+    return Outline(sum(row[1] for row in tallies), times)
 
 
 def find_levels(prepared: Prepared, frame: DataFrame) -> dict[Variable, list[Level]]:
-    """Each factor's levels among the usable rows, all in one scan."""
+    """Each factor's levels among the usable rows, in order, all from one scan."""
     if not prepared.factors:
         return {}
     count = len(prepared.factors)
@@ -58,15 +62,22 @@ def find_levels(prepared: Prepared, frame: DataFrame) -> dict[Variable, list[Lev
     for k, (variable, kind) in enumerate(prepared.factors.items()):
         seen = [text for position, text in pairs if position == k]
         name = variable.columns[0]
-        if variable.bare and 2 * sum(map(_looks_numeric, seen)) > len(seen):
+        declared = prepared.source.categories(name)
+        if variable.bare and declared is None and 2 * sum(map(_looks_numeric, seen)) > len(seen):
             raise prepared.source.not_numeric(name, f", or write C({name}) if it is a factor")
         if len(seen) > limits.LEVELS:
             raise InputError(
                 f"The factor {variable.text} has more than {limits.LEVELS:,} levels, which is the "
                 "limit. Merge levels, or remove it; a term for each subject is not supported."
             )
-        levels[variable] = [text == "true" if kind is bool else kind(text) for text in seen]
+        typed = sorted(text == "true" if kind is bool else kind(text) for text in seen)
+        levels[variable] = _as_declared(typed, declared or [])
     return levels
+
+
+def _as_declared(levels: list[Level], declared: list[str]) -> list[Level]:
+    rank = {text: k for k, text in enumerate(declared)}
+    return sorted(levels, key=lambda level: rank.get(str(level), len(rank)))
 
 
 def _looks_numeric(text: str) -> bool:

@@ -49,6 +49,8 @@ def dumps(model: Model) -> str:
         "counts": asdict(model.counts),
         "notes": model.notes,
         "warnings": model.warnings,
+        "na": model.na,
+        "no_default_na": model.no_default_na,
     }
     entries = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}"
@@ -113,6 +115,8 @@ def _model(document: dict[str, Any]) -> Model:
         notes=tuple(map(_text, document["notes"])),
         warnings=tuple(map(_text, document["warnings"])),
         version=_text(document["package_version"]),
+        na=tuple(map(_text, document.get("na", ()))),
+        no_default_na=bool(document.get("no_default_na")),
     )
 
 

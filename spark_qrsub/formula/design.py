@@ -49,6 +49,20 @@ class Design:
         return [column.name for column in self.columns]
 
     @property
+    def variables(self) -> list[Variable]:
+        return [*self.numbers, *(factor.variable for factor in self.factors)]
+
+    @property
+    def references(self) -> list[tuple[Variable, Level]]:
+        """The level that each factor's own terms are contrasts with, if it has such terms."""
+        alone = (b for b in self.blocks if len(b.factors) == 1 and not b.numbers)
+        return [
+            (self.factors[block.factors[0]].variable, self.factors[block.factors[0]].levels[k])
+            for block in alone
+            for k in np.flatnonzero(block.columns < 0)
+        ]
+
+    @property
     def intercept(self) -> bool:
         return not (self.columns[0].numbers or self.columns[0].levels)
 

@@ -19,6 +19,11 @@ from spark_qrsub.formula.design import Column, Design, Factor
 from spark_qrsub.formula.variable import QUOTED, Level, Variable, parse_call
 
 _MOST_CROSSED = 10  # `*` signs in one product, which doubles its terms with each
+_HINTS = {  # by a piece of formulaic's message
+    "`.` operator": "'.' is not supported, so name the columns.",
+    "Missing operator": "{} Write a name that holds spaces or brackets between backticks.",
+    "Operator `|`": "there are no random effects. Name the id column as the subject instead.",
+}
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,14 @@ def parse_formula(text: Any) -> Formula:
     # R's x^2 would otherwise be Python's exclusive-or, which binds less tightly than +.
     source = re.sub(rf"{QUOTED}|\^", lambda m: "**" if m[0] == "^" else m[0], text)
     _refuse_explosion(source)
+    _refuse_idle_power(source)
     try:
         parsed: Any = formulaic.Formula(source, _ordering="none")
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = str(error).split("\n")[0]
-        if "`.` operator" in reason:
-            reason = "'.' is not supported, so name the columns."
+        reason = next((hint for sign, hint in _HINTS.items() if sign in reason), "{}").format(
+            reason
+        )
         raise InputError(f"Cannot read the formula {text[:200]!r}: {reason}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (isinstance(left, formulaic.SimpleFormula) and isinstance(right, type(left))):
@@ -74,6 +81,15 @@ def _refuse_explosion(source: str) -> None:
         _check_terms(size)
         bare = f"{bare[: match.start()]}#{size}{bare[match.end() :]}"
     _check_terms(_expanded(bare) - 1)
+
+
+def _refuse_idle_power(source: str) -> None:
+    """R reads x^2 as x crossed with itself, which is x. Nobody who writes it means that."""
+    bare, count = re.sub(r"\{[^{}]*\}", "q", re.sub(QUOTED, "q", source)), 1
+    while count:  # a call becomes a name, and a group keeps what it holds
+        bare, count = re.subn(r"(\w?)\(([^()]*)\)", lambda m: "q" if m[1] else f"[{m[2]}]", bare)
+    if re.search(r"\w\s*\*\*", bare):
+        raise InputError("In a formula, x^2 would mean x alone. For a power, write I(x^2).")
 
 
 def _expanded(flat: str) -> int:
@@ -124,7 +140,7 @@ def _variables(term: Any) -> tuple[Variable, ...]:
 
 
 def build_design(formula: Formula, seen: Mapping[Variable, Sequence[Level]]) -> Design:
-    """Expand the terms, given the levels seen for each variable that is a factor."""
+    """Expand the terms, given the levels seen, in order, for each variable that is a factor."""
     numbers = [variable for variable in formula.variables if variable not in seen]
     factors = {variable: _ordered(variable, levels) for variable, levels in seen.items()}
     columns = [Column("Intercept")] if formula.intercept else []
@@ -184,7 +200,7 @@ def _codings(formula: Formula, factors: set[Variable]) -> list[list[tuple[Variab
 
 def _ordered(variable: Variable, seen: Sequence[Level]) -> tuple[tuple[Level, ...], int]:
     """A factor's levels in order, and the position of its reference."""
-    levels = sorted(seen)
+    levels = list(seen)
 
     def position(wanted: Level) -> int:
         for k, level in enumerate(levels):

@@ -126,6 +126,8 @@ class _Reader:
             form, operands = _OPERATORS.get(type(node.ops[0])), [node.left, *node.comparators]
         elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
             function = (self._name(node.func) or "").removeprefix("np.")
+            if function in ("factor", "as.factor"):
+                raise self.refuse("write C(column) for a factor.")
             form, operands = _FUNCTIONS.get(function), list(node.args)
         if form is None:
             raise self.refuse(

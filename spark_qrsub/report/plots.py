@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from spark_qrsub.errors import InputError
 from spark_qrsub.model import Model
@@ -72,21 +73,50 @@ def _plain(name: str) -> str:
 
 
 def _coefficients(model: Model) -> Figure:
-    tidy, names, taus = model.tidy(), model.design.names, model.options.tau
-    shown = names[:_MOST_PANELS]
-    figure, panels = grid_of(len(shown), 2 if len(shown) == 4 else 3 if len(shown) <= 12 else 4)
-    for axes, name in zip(panels, shown, strict=True):
-        rows = tidy[tidy["term"] == name]
+    tidy, names = model.tidy(), model.design.names
+    kept = [name for k, name in enumerate(names) if model.coefficients[:, k].any()] or names
+    terms = [tidy[tidy["term"] == name] for name in kept[:_MOST_PANELS]]
+    figure = _forest(terms) if len(model.options.tau) == 1 else _against_tau(terms)
+    title = f"{_plain(model.response.text)}: coefficients and 95% intervals"
+    title += f" at τ = {model.options.tau[0]:g}" if len(model.options.tau) == 1 else ""
+    left_out = {"removed by the penalty": len(names) - len(kept), "more": len(kept) - len(terms)}
+    if counts := [f"{count} {why}" for why, count in left_out.items() if count]:
+        title += f"\nterms not shown: {', and '.join(counts)}"
+    figure.suptitle(title, size=11)
+    return figure
+
+
+def _against_tau(terms: list[pd.DataFrame]) -> Figure:
+    figure, panels = grid_of(len(terms), 2 if len(terms) == 4 else 3 if len(terms) <= 12 else 4)
+    for axes, rows in zip(panels, terms, strict=True):
+        taus, removed = rows["tau"], rows[rows["estimate"] == 0]
         axes.fill_between(taus, rows["conf_low"], rows["conf_high"], color=BLUE, alpha=0.15, lw=0)
         axes.vlines(taus, rows["conf_low"], rows["conf_high"], color=BLUE, linewidth=0.8)
         axes.plot(taus, rows["estimate"], color=BLUE, marker="o", markersize=4)
+        if len(removed):
+            axes.plot(removed["tau"], removed["estimate"], "x", color=ORANGE, label="removed")
+            axes.legend(frameon=False, fontsize=8)
         low, high = axes.get_ylim()
         if low < 0 < high:
             axes.axhline(0, color="grey", linewidth=0.8)
-        axes.set_title(_plain(name), fontsize=10)
+        axes.set_title(_plain(rows["term"].iloc[0]), fontsize=10)
         axes.set(xlabel="τ", xlim=(0, 1))
-    cut = f", first {len(shown)} of {len(names)} terms" if len(shown) < len(names) else ""
-    figure.suptitle(f"{_plain(model.response.text)}: coefficients and 95% intervals{cut}", size=11)
+    return figure
+
+
+def _forest(terms: list[pd.DataFrame]) -> Figure:
+    """A row for each term, on a scale of its own, with the zeros in one line."""
+    figure, panels = grid_of(len(terms), 1)
+    figure.set_size_inches(7, 0.55 * len(terms) + 0.9)
+    for axes, rows in zip(panels, terms, strict=True):
+        ends = rows[["conf_low", "estimate", "conf_high"]].to_numpy()[0]
+        axes.plot(ends, np.zeros(3), color=BLUE, marker="o", markersize=5, markevery=[1])
+        axes.axvline(0, color="grey", linewidth=0.8)
+        reach = 1.1 * np.nanmax(np.abs(ends)) or 1.0
+        axes.set(xlim=(-reach, reach))
+        axes.set_yticks([0], [_plain(rows["term"].iloc[0])], fontsize=10)
+        axes.spines["left"].set_visible(False)
+        axes.tick_params(left=False)
     return figure
 
 
@@ -106,7 +136,7 @@ def _path(model: Model) -> Figure:
             for n, k in enumerate(order)
         ]
         chosen = axes.axvline(path.strengths[path.chosen], color="black", linestyle=":")
-        axes.set(xscale="log", xlabel="λ", ylabel="share of the estimate at the least λ")
+        axes.set(xscale="log", xlabel="λ", ylabel="estimate, relative to the left end")
         axes.set_title(f"τ = {tau:g}", fontsize=10)
         axes.yaxis.label.set_fontsize(8)
     labels = [_plain(names[k]) for k in order[:_MOST_LABELS]]
@@ -120,11 +150,15 @@ def _path(model: Model) -> Figure:
 
 def _probabilities(model: Model, probability: np.ndarray) -> Figure:
     figure, (axes,) = grid_of(1)
-    edges = np.geomspace(probability.min() / 1.05, probability.max() * 1.05, 41)
+    edges = np.geomspace(probability.min() / 1.05, min(probability.max() * 1.05, 1), 41)
     axes.hist(probability, bins=edges.tolist(), color=BLUE)
     uniform = min(model.options.size / model.counts.subjects, 1.0)
     axes.axvline(uniform, color=ORANGE, label="uniform sampling")
     axes.set(xscale="log", xlabel="inclusion probability", ylabel="subjects drawn")
-    axes.legend(frameon=False, fontsize=8)
+    decades = np.log10(edges[-1] / edges[0])
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.legend(frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1))
     figure.suptitle("Inclusion probabilities", size=11)
     return figure

@@ -40,7 +40,13 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
     yield "Formula", model.formula
     yield "Table", f"{counts.rows:,} usable rows of {counts.subjects:,} subjects ({roles.subject})"
     causes = "; ".join(f"{count:,} where {cause}" for cause, count in counts.dropped.items())
-    yield "Dropped", f"{sum(counts.dropped.values()):,} rows: {causes}" if causes else "no rows"
+    total = f"{sum(counts.dropped.values()):,} rows"
+    if len(counts.dropped) == 1:
+        yield "Dropped", f"{total} where {next(iter(counts.dropped))}"
+    else:
+        yield "Dropped", f"{total}: {causes}" if causes else "no rows"
+    if references := model.design.references:
+        yield "Reference", "; ".join(f"{v.columns[0]} = {level}" for v, level in references)
     everyone = options.size >= counts.subjects
     drawn = (
         f"{counts.drawn_subjects:,} subjects, {counts.drawn_rows:,} rows ({options.sampling}, "

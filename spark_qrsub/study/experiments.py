@@ -180,7 +180,7 @@ EXPERIMENTS = {
         partial(_table, _MSE),
     ),
     "selection": Experiment(
-        "how often BIC finds the true model as n grows", 100, _selection, _selection_table
+        "how often BIC finds the true model as n grows", 500, _selection, _selection_table
     ),
     "coverage": Experiment(
         "95% intervals under skewed, heteroscedastic errors", 500, _coverage, _coverage_table

@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
 from spark_qrsub.engine.draw import draw
+from spark_qrsub.engine.source import Source
 from spark_qrsub.engine.table import open_table
 from spark_qrsub.errors import ConvergenceError, FitWarning, InputError
 from spark_qrsub.formula.parse import parse_formula
@@ -39,7 +40,7 @@ def study(
     replications: int,
 ) -> Study:
     """For one τ and one working correlation. A large table gets a whole Spark fit each time."""
-    table = open_table(df, parse_formula(formula), roles, options)
+    table = open_table(Source(df), parse_formula(formula), roles, options)
     subjects, names = table.layout.subjects, table.design.names
     if max(sizes) >= subjects:
         raise InputError(f"Each of sizes must be below the table's {subjects:,} subjects.")

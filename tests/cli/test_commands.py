@@ -52,6 +52,17 @@ def test_fit_on_csv_gives_the_parquet_result_and_predict_uses_it(cli, frame, bas
     assert (rows.y < rows.q25).mean() == pytest.approx(0.25, abs=0.04)
 
 
+def test_predict_knows_the_missing_codes_of_the_fit(cli, frame, store, tmp_path):
+    coded = frame[frame.id < 200].assign(x=lambda rows: rows.x.mask(rows.id == 7, -99))
+    store(coded).createOrReplaceTempView("coded")
+    count = (coded.x == -99).sum()
+    shown = cli("fit", "--table", "coded", *MODEL, "--na=-99", "--out", tmp_path / "fit")
+    assert count > 0 and f"{count} rows where x is missing" in shown.out
+    cli("predict", "--table", "coded", "--model", tmp_path / "fit", "--out", tmp_path / "rows")
+    rows = pd.read_parquet(tmp_path / "rows")
+    assert list(rows.id[rows.q50.isna()]) == [7] * count
+
+
 def test_predictions_as_csv_hold_no_formula(cli, base_fit, tmp_path):
     base_fit.save(tmp_path / "model.json")
     rows = pd.DataFrame({"x": [-1.0], "z": [2.0], "g": ["a"], "=note": ['=1+"1"']})

@@ -36,7 +36,7 @@ seeded = settings(max_examples=150, deadline=None, derandomize=True, database=No
 def compile_on_table(text):
     formula = parse_formula(text)
     factors = [v for v in formula.variables if v.categorical or v.text == "g"]
-    design = build_design(formula, {v: TABLE[v.columns[0]].unique().tolist() for v in factors})
+    design = build_design(formula, {v: sorted(set(TABLE[v.columns[0]])) for v in factors})
     numbers = [TABLE[v.columns[0]].to_numpy() for v in design.numbers]
     codes = [pd.Index(f.levels).get_indexer(TABLE[f.variable.columns[0]]) for f in design.factors]
     return pd.DataFrame(design.matrix(len(TABLE), numbers, codes), columns=design.names)
@@ -84,6 +84,7 @@ def test_terms_keep_the_order_written():
 
 def test_a_caret_is_a_power_with_its_precedence():
     assert parse_formula("y ~ I(x^2 + 1)").variables[0].sql(str) == "((power(x, 2.0D) + 1.0D))"
+    assert len(parse_formula("y ~ (x + I((x^2) + 1))^2").terms) == 3
 
 
 @pytest.mark.parametrize(
@@ -113,6 +114,11 @@ def test_a_formula_runs_no_code(term, tmp_path):
         ("y ~ 0", "no terms"),
         ("y ~ y + x", "also a term"),
         ("y ~ .", "name the columns"),
+        ("y ~ g + x^2", r"write I\(x\^2\)"),
+        ("y ~ (g + log(x)**2)", r"write I\(x\^2\)"),
+        ("y ~ x + (1 | k)", "no random effects"),
+        ("y ~ a b", "between backticks"),
+        ("y ~ factor(k)", r"write C\(column\)"),
         ("y ~ 2:x", "constant 2"),
         ("y ~ C(g, Treatment('q'))", "no usable row has the level 'q'"),
         ("y ~ C(g, levels=['u', 'v'])", "'w' is not in levels"),

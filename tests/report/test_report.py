@@ -37,6 +37,16 @@ def test_the_coefficient_plot_shows_the_estimates():
         SAVED.plot("probabilities")
 
 
+def test_one_quantile_is_drawn_as_intervals_without_the_removed_terms():
+    model = SAVED._model
+    first = {name: getattr(model, name)[:1] for name in ("coefficients", "covariances", "paths")}
+    fit = Fit(replace(model, options=replace(model.options, tau=(0.25,)), **first))
+    kept = fit.tidy().dropna()
+    drawn = [axes.lines[0].get_xdata() for axes in fit.plot().axes]
+    np.testing.assert_array_equal(drawn, kept[["conf_low", "estimate", "conf_high"]])
+    assert len(kept) < len(fit.tidy())
+
+
 def test_the_page_is_self_contained_and_names_stay_text():
     model, evil = SAVED._model, "<script>alert(1)</script>$\\bad{$\x1b[2J年"
     columns = tuple(replace(c, name=c.name + evil) for c in model.design.columns)

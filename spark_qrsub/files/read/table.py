@@ -45,13 +45,15 @@ def read_table(
     return Table(frame, tuple(dict.fromkeys(notes)))
 
 
-def read_catalog(spark: SparkSession, name: str, needs: Needs) -> Table:
+def read_catalog(
+    spark: SparkSession, name: str, needs: Needs, options: ReadOptions = _DETECT
+) -> Table:
     """Read the needed columns of a table or view of the session's catalog."""
     from spark_qrsub.files.read.typed import pick_columns
 
     notes: list[str] = []
     with _explained(f"table {name}"):
-        frame = pick_columns(spark.table(name), f"table {name}", needs, _DETECT, notes)
+        frame = pick_columns(spark.table(name), f"table {name}", needs, options, notes)
     return Table(frame, tuple(dict.fromkeys(notes)))
 
 
