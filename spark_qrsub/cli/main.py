@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             if not args.verbose:
                 warnings.filterwarnings("ignore", module="pyspark")
+                warnings.showwarning = _show_warning
             run(args)
     except (InputError, ImportError) as error:
         return _fail(str(error), 2)
@@ -43,6 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail(f"{_gist(error)} (--verbose shows the details.)", 1)
     return 0
+
+
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
 
 
 def _fail(message: str, code: int) -> int:

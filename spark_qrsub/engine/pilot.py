@@ -17,10 +17,9 @@ from spark_qrsub.engine.table import Table
 from spark_qrsub.errors import InputError
 from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import Basis, RankDeficient, gram
-from spark_qrsub.stats.pilot import Patch, Pilot, fit_pilot, make_scorer
+from spark_qrsub.stats.pilot import THIN, Patch, Pilot, fit_pilot, make_scorer, thin_terms
 from spark_qrsub.stats.sampling import Scorer
 
-_THIN = 8  # a level or term that fewer pilot subjects have is measured on the whole table
 _MOST_THIN_TERMS = 20
 
 
@@ -87,16 +86,13 @@ def _thin(table: Table, pilot: PilotSample) -> tuple[np.ndarray, list[str]]:
     for k, code in enumerate(table.decoder.codes(pilot.rows)):
         count = len(design.factors[k].levels)
         holders = np.bincount(np.unique(owner * count + code) % count, minlength=count)
-        if thin := np.flatnonzero(holders < _THIN).tolist():
+        if thin := np.flatnonzero(holders < THIN).tolist():
             marked |= np.isin(code, thin)
             conditions.append(f"{design_sql.code_column(k)} IN ({', '.join(map(str, thin))})")
-    usual = np.median(panel.x, axis=0)
-    unusual = panel.x != usual
-    for k in np.flatnonzero((panel.total(unusual) > 0).sum(axis=0) < _THIN).tolist():
+    for k, usual in thin_terms(panel).items():
         if design.columns[k].numbers or len(design.columns[k].levels) > 1:
-            marked |= unusual[:, k]
-            term = design_sql.column(design, k)
-            conditions.append(f"{term} != {sql.literal(float(usual[k]))}")
+            marked |= panel.x[:, k] != usual
+            conditions.append(f"{design_sql.column(design, k)} != {sql.literal(usual)}")
     return marked, conditions
 
 

@@ -8,9 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_qrsub.options import Options
+from spark_qrsub.stats.basis import RankDeficient
 from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.pilot import Layout, Pilot, allocate, fit_pilot, make_scorer
+from spark_qrsub.stats.pilot import (
+    Layout,
+    Patch,
+    Pilot,
+    allocate,
+    fit_pilot,
+    make_scorer,
+    thin_terms,
+)
 from spark_qrsub.stats.refine import Blocked, refine
 from spark_qrsub.stats.sampling import exact
 
@@ -32,8 +41,20 @@ class Sampler:
         self.panel, self.layout = panel, layout
         rate = options.pilot_subjects(panel.terms) / layout.subjects
         self.pilot: Pilot = fit_pilot(panel.take(pilot_uniforms < rate), layout, options)
-        self.scorer = make_scorer(self.pilot, layout, options)
+        thin = thin_terms(self.pilot.panel)
+        terms, usual = list(thin), np.array(list(thin.values()))
+        try:
+            patch = self._patch(lambda x: (x[:, terms] != usual).any(axis=1))
+            self.scorer = make_scorer(self.pilot, layout, options, patch)
+        except RankDeficient:
+            patch = self._patch(lambda x: np.ones(len(x), dtype=bool))
+            self.scorer = make_scorer(self.pilot, layout, options, patch)
         self.scores = self.scorer.scores(panel)
+
+    def _patch(self, marks: Callable[[np.ndarray], np.ndarray]) -> Patch:
+        rows = marks(self.panel.x)
+        x = self.pilot.basis.apply(self.panel.x[rows])
+        return Patch(marks(self.pilot.panel.x), (x.T * self.panel.row_weight[rows]) @ x)
 
     def probabilities(self, options: Options) -> np.ndarray:
         n, size = self.layout.subjects, options.size

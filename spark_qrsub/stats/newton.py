@@ -10,6 +10,7 @@ from spark_qrsub.stats.equations import Equations
 TIGHT = 1e-8  # tolerances on `Equations.size`, so roughly in standard errors
 _LOOSE = 0.3
 _EVALUATIONS = 120
+_GROWTH = 10  # of the largest residual, in one step
 
 
 def find_root(
@@ -61,10 +62,12 @@ def _newton(
     """Steps (J + μA)⁻¹ S, where the damping μ rises until a step is good.
 
     With R ≠ I no objective exists, so a step is good if it shrinks the score's norm, or if the
-    score still points along it (which, where there is an objective, lowers that).
+    score still points along it (which, where there is an objective, lowers that). The score
+    is bounded, so it cannot show that a rare term has been thrown far beyond the data; the
+    residuals do.
     """
     x, information = equations.panel.x, equations.information
-    unit = 1 / h.mean()
+    unit, span = 1 / h.mean(), np.ptp(equations.panel.y) + h.max()
     # Moving the residuals, not recomputing them, keeps a large y from drowning a small step.
     beta, residual = start, equations.panel.residual(start)
     point = equations.at(beta, h, residual)
@@ -82,7 +85,8 @@ def _newton(
         trial_merit = equations.size(unbalanced(trial.score, beta + step, penalty))
         charge = 0.0 if penalty is None else penalty @ (np.abs(beta + step) - np.abs(beta))
         ahead = step @ trial.score > charge and step @ point.score > charge
-        if trial_merit < 0.9 * merit or (ahead and trial_merit < 2 * merit):
+        better = trial_merit < 0.9 * merit or (ahead and trial_merit < 2 * merit)
+        if better and np.abs(moved).max() < _GROWTH * (np.abs(residual).max() + span):
             beta, residual, point, merit, jacobian = beta + step, moved, trial, trial_merit, None
             damping = damping / 4 if damping > 1e-5 else 0.0
         else:

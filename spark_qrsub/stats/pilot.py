@@ -16,6 +16,7 @@ from spark_qrsub.stats.sampling import Allocation, Scorer, calibrated
 from spark_qrsub.stats.solve import solve
 
 _MOST_WAVES = 24  # beyond this V̄₀ has too many entries for a pilot
+THIN = 8  # a level or term that fewer pilot subjects have is measured on the whole table
 _LEAST_PAIRS = 30  # subjects needed at each pair of waves
 
 
@@ -45,6 +46,13 @@ class Patch:
 
     replaces: np.ndarray  # (N,) the pilot's own rows of that kind
     gram: np.ndarray  # Σ w x̃ x̃' over all such rows of the table
+
+
+def thin_terms(panel: Panel) -> dict[int, float]:
+    """The terms in which too few subjects differ from the usual value, each with that value."""
+    usual = np.median(panel.x, axis=0)
+    holders = (panel.total(panel.x != usual) > 0).sum(axis=0)
+    return {k: float(usual[k]) for k in np.flatnonzero(holders < THIN).tolist()}
 
 
 def fit_pilot(panel: Panel, layout: Layout, options: Options) -> Pilot:

@@ -43,7 +43,8 @@ def _log_mse(
 
 def _finish(figure: Figure, first: Axes, title: str) -> Figure:
     figure.suptitle(f"{title} (bars: 2 Monte Carlo errors)")
-    first.legend(frameon=False, fontsize=8)
+    handles, labels = first.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure
 
 

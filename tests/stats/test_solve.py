@@ -6,8 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_qrsub import ConvergenceError
+from spark_qrsub.options import Options
 from spark_qrsub.stats import newton, refine
+from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations
+from spark_qrsub.stats.memory import Sampler, layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.study.scenarios import SCENARIOS, Scenario, skewed_panel
 from tests.panels import STRUCTURES, errors, exact_quantreg, fit_panel, to_panel, visits
@@ -139,3 +142,23 @@ def test_refining_that_runs_out_of_passes_raises(monkeypatch):
     monkeypatch.setattr(refine, "_MOST_PASSES", 1)
     with pytest.raises(ConvergenceError, match="Refining"):
         fit_panel(PANEL, size=300, refine=True)
+
+
+@pytest.mark.parametrize("structure", ["independence", "exchangeable"])
+@pytest.mark.parametrize("off", [-30, -3, -1, 1, 3, 30])
+def test_a_rare_term_comes_back_from_a_bad_start(structure, off):
+    """A pilot with one subject of a level can put its coefficient anywhere."""
+    rare = PANEL.spread(np.arange(PANEL.subjects) < 12)
+    panel = replace(PANEL, x=np.column_stack([PANEL.x, rare]), y=0.3 * NOISE)
+    equations, h = Equations(panel, 0.75, Correlation(structure, 5, 0.4)), np.full(panel.rows, 0.02)
+    root = newton.find_root(equations, np.array([0.2, 0, 0, 0]), h)
+    found = newton.find_root(equations, np.array([-0.2, 0, 0, off]), h)
+    np.testing.assert_allclose(found, root, atol=1e-6)
+
+
+def test_the_studies_too_seek_out_a_level_that_the_pilot_missed():
+    rare = np.arange(PANEL.subjects) < 5
+    panel = replace(PANEL, x=np.column_stack([PANEL.x, PANEL.spread(rare)]))
+    options, uniforms = Options(size=200), np.linspace(1, 0, panel.subjects)
+    chances = Sampler(panel, layout_of(panel, True), options, uniforms).probabilities(options)
+    assert chances[rare].min() > 4 * np.median(chances)
