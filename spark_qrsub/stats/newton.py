@@ -73,7 +73,7 @@ def _newton(
     point = equations.at(beta, h, residual)
     merit = equations.size(unbalanced(point.score, beta, penalty))
     damping, jacobian = 0.0, None
-    for _ in range(_EVALUATIONS):
+    for evaluation in range(_EVALUATIONS):
         if merit <= tolerance:
             return beta
         if jacobian is None:
@@ -85,7 +85,9 @@ def _newton(
         trial_merit = equations.size(unbalanced(trial.score, beta + step, penalty))
         charge = 0.0 if penalty is None else penalty @ (np.abs(beta + step) - np.abs(beta))
         ahead = step @ trial.score > charge and step @ point.score > charge
-        better = trial_merit < 0.9 * merit or (ahead and trial_merit < 2 * merit)
+        # The norm jumps where a penalized term reaches zero, and slow progress may be due to that.
+        jump = evaluation > _EVALUATIONS / 2 and np.any((beta + step == 0) != (beta == 0))
+        better = trial_merit < 0.9 * merit or (ahead and (jump or trial_merit < 2 * merit))
         if better and np.abs(moved).max() < _GROWTH * (np.abs(residual).max() + span):
             beta, residual, point, merit, jacobian = beta + step, moved, trial, trial_merit, None
             damping = damping / 4 if damping > 1e-5 else 0.0
