@@ -105,7 +105,10 @@ def make_scorer(
     squares = weighted.T @ x + exactly
     if found := dependences(squares, basis):
         raise RankDeficient(found, basis, patch is not None and bool(patch.replaces.all()))
-    inverse = invert(weighted.T @ correlation.solve(panel, x) + exactly)
+    # The patch has no R⁻¹ in it. A rare level is usually a whole subject's, so discount it as R⁻¹
+    # does a constant.
+    discount = correlation.solve(panel, np.ones((panel.rows, 1))).mean()
+    inverse = invert(weighted.T @ correlation.solve(panel, x) + discount * exactly)
     metric = basis.to_raw if options.literal else np.linalg.cholesky(squares).T
 
     signs = _sign_covariance(panel, pilot.psi, layout.waves)
