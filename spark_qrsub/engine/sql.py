@@ -42,5 +42,7 @@ def finite(value: str) -> str:
 def uniform(key: str, seed: int, stage: str) -> str:
     """A number in [0, 1) that depends on the subject, the seed and the stage, and nothing else."""
     digest = hashlib.sha256(f"{stage} {seed}".encode()).digest()
-    salt = int.from_bytes(digest[:7], "big")
-    return f"(shiftrightunsigned(xxhash64({key}, {salt}L), 11) * {2.0**-53!r}D)"
+    # A long would be written into the generated code, and the JVM would compile each scan anew for
+    # each seed. Its eight bytes hash alike, and are passed by reference.
+    salt = int.from_bytes(digest[:7], "big").to_bytes(8, "little")
+    return f"(shiftrightunsigned(xxhash64({key}, X'{salt.hex()}'), 11) * {2.0**-53!r}D)"
