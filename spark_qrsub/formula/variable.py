@@ -34,12 +34,11 @@ _OPERATORS: dict[type, str] = {
     ast.Mult: "({} * {})",
     ast.Div: "try_divide({}, {})",  # ANSI mode would throw on zero
     ast.Pow: "power({}, {})",
-    ast.Lt: "double({} < {})",
-    ast.LtE: "double({} <= {})",
-    ast.Gt: "double({} > {})",
-    ast.GtE: "double({} >= {})",
-    ast.Eq: "double({} = {})",
-    ast.NotEq: "double({} != {})",
+}
+_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "!="}
+# Spark takes NaN for the largest number, which would make sqrt(-1) > 1 true.
+_OPERATORS |= {
+    kind: f"double(nanvl({{}}, null) {sign} nanvl({{}}, null))" for kind, sign in _SIGNS.items()
 }
 _TREATMENT = ("Treatment", "contr.treatment")
 _DEEPEST = 100

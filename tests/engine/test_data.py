@@ -99,6 +99,14 @@ def test_unusable_rows_are_counted_by_cause(store):
     np.testing.assert_allclose(estimates(fit), expected.coefficients[0], rtol=1e-7)
 
 
+def test_a_comparison_with_an_undefined_value_is_undefined(store):
+    with pytest.warns(FitWarning, match=f"Dropped {(SMALL.x < 0).sum()} of the rows"):
+        fit = quantreg(store(SMALL), "y ~ I(sqrt(x) > 0.8)", "id")
+    clean = SMALL[SMALL.x >= 0].assign(x=lambda rows: np.sqrt(rows.x) > 0.8)
+    expected = fit_panel(to_panel(clean, ["x"]))
+    np.testing.assert_allclose(estimates(fit), expected.coefficients[0], rtol=1e-7)
+
+
 def test_ids_that_look_alike_stay_distinct(store):
     spellings = ["7", "007", "7.0", "123456789012345678", "123456789012345679", "9" * 19, "9" * 25]
     ids = dict(enumerate(spellings))
