@@ -143,6 +143,6 @@ def _csv_writer(rows: Any) -> Any:
         for k, (_, kind) in enumerate(rows.dtypes)
     ]
     safe = rows.toDF(*(f"c{k}" for k in range(len(cells)))).selectExpr(*cells)
-    return (
-        safe.toDF(*map(as_text, rows.columns)).write.format("csv").options(header=True, escape='"')
-    )
+    writer = safe.toDF(*map(as_text, rows.columns)).write.format("csv")
+    untrimmed = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
+    return writer.options(header=True, escape='"', **untrimmed)

@@ -63,14 +63,15 @@ def test_predict_knows_the_missing_codes_of_the_fit(cli, frame, store, tmp_path)
     assert list(rows.id[rows.q50.isna()]) == [7] * count
 
 
-def test_predictions_as_csv_hold_no_formula(cli, base_fit, tmp_path):
+def test_predictions_as_csv_keep_their_text_and_hold_no_formula(cli, base_fit, tmp_path):
     base_fit.save(tmp_path / "model.json")
     rows = pd.DataFrame({"x": [-1.0], "z": [2.0], "g": ["a"], "=note": ['=1+"1"']})
-    rows.to_parquet(tmp_path / "in.parquet")
+    rows.assign(id=" 7 ").to_parquet(tmp_path / "in.parquet")
     words = ["predict", tmp_path / "in.parquet", "--model", tmp_path / "model.json"]
     cli(*words, "--out", tmp_path / "out", "--out-format", "csv")
     written = pd.concat(map(pd.read_csv, (tmp_path / "out").glob("part-*")))
     assert written[["x", "'=note"]].to_numpy().tolist() == [[-1.0, '\'=1+"1"']]
+    assert any(", 7 ," in part.read_text() for part in (tmp_path / "out").glob("part-*"))
     assert "q75" in cli(*words).out
 
 
