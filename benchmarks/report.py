@@ -37,6 +37,7 @@ def targets(runs, seconds):
         ratio("Three τ refined, over the fastest peer", "refined", fastest, 1),
         ratio("One τ refined with AR(1), in floors", "refined_ar1", "floor_base", None),
         ratio("100M rows, over 10M", "large", "base", 11),
+        ratio("100M rows, in floors", "large", "floor_large", None),
         ("Python on the driver up to 100M rows refined, GB", "", driver, 1),
         ratio("100M rows refined, in floors", "large_refined", "floor_large", None),
         ratio("Rows shuffled, over the base", "shuffled", "base", 1.5),
