@@ -135,9 +135,9 @@ def main(scale, repeats, wanted):
         for case in cases:
             if case not in ALONE:
                 run(case, seed)
-    # Apart, so that its cached rows and garbage fall on none of the cases above.
-    for _ in range(repeats if not wanted or "mllib" in wanted else 0):
-        timed("mllib", least_squares, str(path_of("base", scale)))
+    if not wanted or "mllib" in wanted:  # apart, so that it disturbs none of the cases above
+        for _ in range(repeats):
+            timed("mllib", least_squares, str(path_of("base", scale)))
     for case in sorted((c for c in cases if c in ALONE), key=lambda c: c not in ONCE):
         if case in WITH_FLOOR:
             floor(spark, str(path_of(CASES[case][0], scale)))
