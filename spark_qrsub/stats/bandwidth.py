@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from spark_qrsub.stats.basis import Basis
-from spark_qrsub.stats.equations import quadratic
-from spark_qrsub.stats.panel import Panel, row_dots
+from spark_qrsub.stats.matrix import Matrix, Rows, quadratic, row_dots
+from spark_qrsub.stats.panel import Panel
 
 _CONSTANT = 0.5
 _TIE_FLOOR = 0.02  # the least local scale on a pile of ties, as a share of the spread around it
@@ -53,12 +53,12 @@ class Bandwidth:
         """The first term's root for a row with the pooled scale, and the most it can be."""
         return self.rate * self.scale.local
 
-    def base_squares(self, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def base_squares(self, x: Rows, variance: np.ndarray) -> np.ndarray:
         """The first term, given x'Σx."""
         own = self.rate**2 * variance / np.maximum(quadratic(x, self.unit), 1e-300)
         return np.minimum(np.maximum(own, self.finest**2), self.pooled**2)
 
-    def rows(self, x: np.ndarray) -> np.ndarray:
+    def rows(self, x: Rows) -> np.ndarray:
         variance = quadratic(x, self.cov)
         return np.sqrt(self.base_squares(x, variance) + np.minimum(variance, self.cap**2))
 
@@ -73,8 +73,8 @@ class PaperBandwidth:
     basis: Basis
     count: int  # r
 
-    def rows(self, x: np.ndarray) -> np.ndarray:
-        raw = self.basis.undo(x)
+    def rows(self, x: Rows) -> np.ndarray:
+        raw = self.basis.undo(x.array if isinstance(x, Matrix) else x)
         norm = np.sqrt(row_dots(raw, raw))
         return np.where(norm > 0, norm, 1.0) / np.sqrt(self.count)  # x = 0 adds nothing anyway
 

@@ -31,7 +31,9 @@ class Basis:
         return cls(centre, np.where(scale > 0, scale, 1.0), intercept)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.centre) / self.scale
+        centred = x - self.centre
+        centred /= self.scale
+        return centred
 
     def undo(self, x: np.ndarray) -> np.ndarray:
         return x * self.scale + self.centre
@@ -63,7 +65,7 @@ class RankDeficient(Exception):
 
 def gram(panel: Panel) -> np.ndarray:
     """Σ w x x'."""
-    return (panel.x * panel.row_weight[:, None]).T @ panel.x
+    return panel.matrix.scaled(panel.row_weight).cross(panel.matrix)
 
 
 def dependences(matrix: np.ndarray, basis: Basis) -> list[Dependence]:

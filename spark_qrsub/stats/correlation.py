@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_banded, solveh_banded
 
-from spark_qrsub.stats.panel import Panel, row_dots
+from spark_qrsub.stats.matrix import row_dots
+from spark_qrsub.stats.panel import Panel
 
 _STRONGEST = 0.95  # |α| under AR(1) and exchangeable
 _LEAST_EIGENVALUE = 0.1  # of R under MA(1), or under a negative exchangeable α

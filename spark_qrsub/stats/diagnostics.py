@@ -19,7 +19,7 @@ def deciding_subjects(subjects: Subjects, solution: Solution, to_raw: np.ndarray
     """
     panel = subjects.panel
     z = Equations(panel, solution.tau, solution.correlation).z
-    information = (z * panel.spread(subjects.stands_for)[:, None]).T @ panel.x
+    information = z.scaled(panel.spread(subjects.stands_for)).cross(panel.matrix)
     return _kish(panel.total((z @ (to_raw @ invert(information)).T) ** 2), subjects)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.kernel import REACH, check_loss, sign_score, smoothed
-from spark_qrsub.stats.panel import Panel, row_dots
+from spark_qrsub.stats.matrix import Matrix, Rows
+from spark_qrsub.stats.panel import Panel
 
 
 class Widths(Protocol):
-    def rows(self, x: np.ndarray) -> np.ndarray:
+    def rows(self, x: Rows) -> np.ndarray:
         """h_ij, (N,)."""
 
 
@@ -47,12 +48,24 @@ class Equations:
         self.tau = tau
         self.correlation = correlation
         self.dither = dither
+        self._last: tuple[Widths, np.ndarray] | None = None
 
     @cached_property
-    def z(self) -> np.ndarray:
+    def z(self) -> Matrix:
         """W R⁻¹ X, (N, p)."""
-        z, weight = self.correlation.solve(self.panel, self.panel.x), self.panel.row_weight
-        return z * weight[:, None] if np.any(weight != 1) else z
+        panel, weight = self.panel, self.panel.row_weight
+        solved = self.correlation.solve(panel, panel.x)
+        z = panel.matrix if solved is panel.x else Matrix.of(solved)
+        return z.scaled(weight) if np.any(weight != 1) else z
+
+    def widths(self, bandwidth: Widths) -> np.ndarray:
+        """h_ij, (N,). The last are kept, since a root, its guard and its sandwich share them."""
+        if self._last is None or self._last[0] is not bandwidth:
+            self._last = bandwidth, bandwidth.rows(self.panel.matrix)
+        return self._last[1]
+
+    def residual(self, beta: np.ndarray) -> np.ndarray:
+        return self.panel.y - self.panel.matrix @ beta
 
     @property
     def subjects(self) -> Panel:
@@ -64,7 +77,7 @@ class Equations:
         correlation = self.correlation
         if correlation.structure == "independence":
             return self
-        moments = correlation.moments(self.panel, self.signs(self.panel.residual(beta)))
+        moments = correlation.moments(self.panel, self.signs(self.residual(beta)))
         return Equations(self.panel, self.tau, correlation.estimated(moments), self.dither)
 
     def signs(self, residual: np.ndarray) -> np.ndarray:
@@ -73,7 +86,7 @@ class Equations:
     def at(self, beta: np.ndarray, h: np.ndarray, residual: np.ndarray | None = None) -> Point:
         """Evaluate at β, whose residuals the caller may already have."""
         if residual is None:
-            residual = self.panel.residual(beta)
+            residual = self.residual(beta)
         near = np.flatnonzero(np.abs(residual) < REACH * h + self.dither / 2)
         above, density = smoothed(residual[near], h[near], self.dither)
         psi = sign_score(residual, self.tau)
@@ -82,7 +95,7 @@ class Equations:
 
     def narrowed(self, beta: np.ndarray, h: np.ndarray, narrowing: float) -> Point:
         """With the density at the bandwidths h, and ψ at this share of them."""
-        residual = self.panel.residual(beta)
+        residual = self.residual(beta)
         point = self.at(beta, h, residual)
         if narrowing == 1:
             return point
@@ -91,9 +104,8 @@ class Equations:
 
     def jacobian(self, point: Point) -> np.ndarray:
         """J = -∂S/∂β = Σ w X' R⁻¹ diag(φ / h) X. It is symmetric only when R = I."""
-        z = self.z.take(point.near, axis=0)
-        z *= point.density[:, None]
-        return z.T @ self.panel.x.take(point.near, axis=0)
+        z = self.z.take(point.near).scaled(point.density)
+        return z.cross(self.panel.matrix.take(point.near))
 
     def scores(self, point: Point) -> np.ndarray:
         """Each subject's term s_i of S, (n, p)."""
@@ -101,9 +113,9 @@ class Equations:
 
     def leverage(self, point: Point, inverse: np.ndarray) -> np.ndarray:
         """ℓ_i = tr(J_i J⁻¹), the share of a subject's score that the fit absorbs, (n,)."""
-        x, z = self.panel.x.take(point.near, axis=0), self.z.take(point.near, axis=0)
+        x, z = self.panel.matrix.take(point.near), self.z.take(point.near)
         own = np.zeros(self.panel.rows)
-        own[point.near] = point.density * row_dots(x @ inverse, z)
+        own[point.near] = point.density * x.between(inverse, z)
         return np.clip(self.panel.total(own), 0, 1)
 
     def meat(
@@ -121,8 +133,8 @@ class Equations:
             return meat
         absorbed = self.panel.spread(times * self.leverage(point, inverse))
         rows = np.flatnonzero(absorbed)
-        root = self.z.take(rows, axis=0) * np.sqrt(absorbed[rows])[:, None]
-        return meat + self.tau * (1 - self.tau) * (root.T @ root)
+        root = self.z.take(rows).scaled(np.sqrt(absorbed[rows]))
+        return meat + self.tau * (1 - self.tau) * root.cross(root)
 
     def middle(
         self, point: Point, bandwidth: Widths, narrowing: float, inverse: np.ndarray | None
@@ -133,12 +145,12 @@ class Equations:
     @cached_property
     def information(self) -> np.ndarray:
         """A = Σ w X' R⁻¹ X: the Jacobian of a unit density."""
-        return self.z.T @ self.panel.x
+        return self.z.cross(self.panel.matrix)
 
     @cached_property
     def unit_meat(self) -> np.ndarray:
         """The variance of S if the rows were independent."""
-        return self.tau * (1 - self.tau) * (self.z.T @ self.z)
+        return self.tau * (1 - self.tau) * self.z.cross(self.z)
 
     @cached_property
     def unit_cov(self) -> np.ndarray:
@@ -147,8 +159,8 @@ class Equations:
 
     def stiffness(self, h: np.ndarray) -> np.ndarray:
         """J if every row lay on the plane. It damps a step at each row's own scale."""
-        root = self.panel.x * np.sqrt(self.panel.row_weight / h)[:, None]
-        return root.T @ root
+        root = self.panel.matrix.scaled(np.sqrt(self.panel.row_weight / h))
+        return root.cross(root)
 
     def trace(self, h: np.ndarray) -> np.ndarray:
         """Keeps J invertible, and a standard error huge, where no row is near."""
@@ -175,8 +187,3 @@ def sandwich(inverse: np.ndarray, meat: np.ndarray) -> np.ndarray:
     """J⁻¹ M J⁻ᵀ, from J⁻¹."""
     cov = inverse @ meat @ inverse.T
     return (cov + cov.T) / 2
-
-
-def quadratic(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """x'Mx for each row, of a positive semi-definite M."""
-    return np.maximum(row_dots(x @ matrix, x), 0)

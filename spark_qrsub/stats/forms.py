@@ -13,7 +13,7 @@ import numpy as np
 
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.equations import invert
-from spark_qrsub.stats.panel import row_dots
+from spark_qrsub.stats.matrix import row_dots
 
 
 @dataclass(frozen=True)

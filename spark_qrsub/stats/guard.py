@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_qrsub.stats.equations import Equations, quadratic
+from spark_qrsub.stats.equations import Equations
+from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.newton import find_root
 from spark_qrsub.stats.norms import Penalty
 from spark_qrsub.stats.solve import Solution, with_sandwich
@@ -31,7 +32,7 @@ def guarded(
 
     `start` is a root at the whole bandwidth. Its `narrowing` is the widest share to try.
     """
-    x, h = equations.subjects.x, start.bandwidth.rows(equations.panel.x)
+    x, h = equations.subjects.x, equations.widths(start.bandwidth)
     contrasts = np.vstack([to_raw, x[:: max(len(x) // _TESTED_ROWS, 1)]])
     errors = np.sqrt(quadratic(contrasts, start.cov)) + 1e-300
 
@@ -67,7 +68,7 @@ def imbalance(
     equations: Equations, beta: np.ndarray, h: np.ndarray, narrowing: float
 ) -> np.ndarray:
     """The unsmoothed score less the smoothed one, which at a root is the unsmoothed score."""
-    residual = equations.panel.residual(beta)
+    residual = equations.residual(beta)
     changed = equations.signs(residual) - equations.at(beta, narrowing * h, residual).psi
     return (changed * (np.abs(residual) > _ON_THE_PLANE * h)) @ equations.z
 

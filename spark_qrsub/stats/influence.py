@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Subjects:
     def all_of(cls, panel: Panel) -> Subjects:
         return cls(panel, np.ones(panel.subjects), np.ones(panel.subjects))
 
-    @property
+    @cached_property
     def population(self) -> Panel:
         """Weighted to stand for every subject."""
         return self.panel.drawn_with(1 / self.stands_for)
@@ -51,11 +52,13 @@ def influence(
     The second, times τ(1 - τ), is the variance that the fit absorbed (`Equations.meat`).
     """
     equations = Equations(panel, solution.tau, solution.correlation, dither)
-    point = equations.narrowed(solution.beta, solution.bandwidth.rows(panel.x), solution.narrowing)
+    point = equations.narrowed(
+        solution.beta, equations.widths(solution.bandwidth), solution.narrowing
+    )
     leverage = equations.leverage(point, solution.inverse)
     leverage *= isinstance(solution.bandwidth, Bandwidth)
     bread = (to_raw @ solution.inverse).T
-    absorbed = (equations.z @ bread) * panel.spread(np.sqrt(leverage))[:, None]
+    absorbed = equations.z.scaled(panel.spread(np.sqrt(leverage))) @ bread
     return equations.scores(point) @ bread, absorbed
 
 

@@ -67,10 +67,10 @@ def _newton(
     is bounded, so it cannot show that a rare term has been thrown far beyond the data; the
     residuals do.
     """
-    x, span = equations.panel.x, np.ptp(equations.panel.y) + h.max() + equations.dither
+    x, span = equations.panel.matrix, np.ptp(equations.panel.y) + h.max() + equations.dither
     stiffness = None
     # Moving the residuals, not recomputing them, keeps a large y from drowning a small step.
-    beta, residual = start, equations.panel.residual(start)
+    beta, residual = start, equations.residual(start)
     point = equations.at(beta, h, residual)
     merit = equations.size(_unbalanced(point.score, beta, penalty))
     damping, jacobian = 0.0, None

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from spark_qrsub.stats.matrix import Matrix, Rows
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -40,6 +42,11 @@ class Panel:
         return self.x.shape[1]
 
     @cached_property
+    def matrix(self) -> Matrix:
+        """x, for whoever multiplies by it many times."""
+        return Matrix.of(self.x)
+
+    @cached_property
     def visits(self) -> np.ndarray:
         """m_i, (n,)."""
         return np.diff(self.starts)
@@ -63,11 +70,12 @@ class Panel:
         """Repeat each subject's value over its rows: (n, ...) to (N, ...)."""
         return np.repeat(values, self.visits, axis=0)
 
-    def total(self, values: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+    def total(self, values: Rows, times: np.ndarray | None = None) -> np.ndarray:
         """Sum each subject's rows, each multiplied by `times`: (N, ...) to (n, ...)."""
         times = np.ones(self.rows) if times is None else times
         shape = (self.subjects, self.rows)
-        return csr_matrix((times, np.arange(self.rows), self.starts), shape=shape) @ values
+        sums = csr_matrix((times, np.arange(self.rows), self.starts), shape=shape)
+        return values.combined(sums) if isinstance(values, Matrix) else sums @ values
 
     def take(self, chosen: np.ndarray) -> Panel:
         """The subjects at these positions, or where this mask is true."""
@@ -97,8 +105,3 @@ def starts_of(sorted_ids: np.ndarray) -> np.ndarray:
         return np.zeros(1, dtype=np.int64)
     changes = np.flatnonzero(sorted_ids[1:] != sorted_ids[:-1]) + 1
     return np.concatenate([[0], changes, [len(sorted_ids)]])
-
-
-def row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The dot product of each row of a with the same row of b."""
-    return np.einsum("ij,ij->i", a, b)

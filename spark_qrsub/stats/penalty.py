@@ -48,7 +48,7 @@ def select(
     coefficients to be rounded off. This solves the same equations at ε = 0.
     """
     panel = equations.panel
-    h = full.narrowing * full.bandwidth.rows(panel.x)
+    h = full.narrowing * equations.widths(full.bandwidth)
     spread = np.abs(panel.x).mean(axis=0)
 
     def widened(beta: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import Equations, quadratic
+from spark_qrsub.stats.equations import Equations
 from spark_qrsub.stats.influence import influence
+from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.newton import find_root
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.solve import Solution, with_sandwich
@@ -33,7 +34,7 @@ def compare(
     """Both fits have a score for each subject, so their difference has its own sandwich."""
     independence = Correlation("independence", solution.correlation.longest)
     equations = Equations(panel, solution.tau, independence, dither)
-    h = solution.bandwidth.rows(panel.x)
+    h = equations.widths(solution.bandwidth)
     beta = find_root(equations, solution.beta, solution.narrowing * h)
     other = with_sandwich(equations, solution.bandwidth, h, beta, None, solution.narrowing)
 

@@ -9,7 +9,8 @@ from scipy.linalg import eigh
 
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.panel import Panel, row_dots
+from spark_qrsub.stats.matrix import row_dots
+from spark_qrsub.stats.panel import Panel
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,7 @@ def solve_at(
     warm: bool = True,
 ) -> Solution:
     """The root at one bandwidth."""
-    h = bandwidth.rows(equations.panel.x)
+    h = equations.widths(bandwidth)
     beta = find_root(equations, start, h, penalty, warm=warm)
     return with_sandwich(equations, bandwidth, h, beta, penalty)
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from spark_qrsub.stats.basis import gram
-from spark_qrsub.stats.equations import Equations, quadratic, sandwich
+from spark_qrsub.stats.equations import Equations, sandwich
 from spark_qrsub.stats.kernel import smoothed
+from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.norms import Penalty
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.solve import Solution, invert_kept
@@ -39,7 +40,7 @@ def piled_terms(
     near `rows`, whose bandwidths are h, are smoothed more, with and without the `repeated` ones.
     The others show what a skewed density alone would do.
     """
-    x, z = equations.panel.x[rows], equations.z[rows]
+    x, z = equations.panel.x[rows], equations.z.take(rows).array
     residual = equations.panel.y[rows] - x @ solution.beta
     usual = smoothed(residual, h, equations.dither)[1]
 

@@ -77,9 +77,9 @@ class SqlPass:
         bands = []
         for psi, plane, near in zip(psis, request.planes, wanted.T, strict=True):
             own, w, chance = rows.x[near], rows.weight[near], probability[near]
-            panel, z = near_panel(own, y[near], w / chance), own * w[:, None]
+            panel = near_panel(own, y[near], w / chance)
             score = (weight * psi) @ x
-            bands.append(Band(score, panel, z, psi[single[near]], chance, plane.correlation))
+            bands.append(Band(score, panel, None, psi[single[near]], chance, plane.correlation))
 
         subjects = None
         if request.subjects is not None and fetching:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_qrsub.stats.panel import row_dots
+from spark_qrsub.stats.matrix import row_dots
 
 # x'Vx is a sum of parts up to (Σ |x_j| σ_j)², and below this share of that it is their rounding.
 LEAST_SHARE = 1e-14

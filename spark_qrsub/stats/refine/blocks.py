@@ -136,7 +136,7 @@ def _assembled(request: Request, piece: Piece) -> Condensed:
         x, y, psi, weight, probability = (
             piece[f"{name} {k}"][order] for name in ("x", "y", "psi", "weight", "probability")
         )
-        z = piece[f"z {k}"][order] if f"z {k}" in piece else x
+        solved = piece[f"z {k}"][order] if f"z {k}" in piece else None
         score, correlation = piece["score"][k], plane.correlation
         if correlation.structure != "independence" and isinstance(plane.bandwidth, Bandwidth):
             # The table's own α is now known. S is nearly linear in α, so that needs no new pass.
@@ -146,7 +146,7 @@ def _assembled(request: Request, piece: Piece) -> Condensed:
             )
             score, correlation = score + steps * piece["score_by_alpha"][k], better
         near = near_panel(x, y, weight / probability)
-        bands.append(Band(score, near, z * weight[:, None], psi, probability, correlation))
+        bands.append(Band(score, near, solved, psi, probability, correlation))
 
     subjects = None
     if request.subjects is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations, Point, Widths, sandwich
 from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
 
 
@@ -19,7 +20,7 @@ class Band:
 
     score: np.ndarray  # Σ z ψ over every row of the table, at the plane
     near: Panel  # the rows returned, each a subject of its own, weighted by w / probability
-    z: np.ndarray  # (rows, p), not divided by the probability
+    solved: np.ndarray | None  # their rows of R⁻¹X; None under independence
     psi: np.ndarray  # what each of them had in `score`
     probability: np.ndarray
     correlation: Correlation  # for which `score` holds
@@ -55,24 +56,25 @@ class CondensedEquations(Equations):
         self._middle: np.ndarray | None = None
 
     @cached_property
-    def z(self) -> np.ndarray:
-        return self.band.z / self.band.probability[:, None]
+    def z(self) -> Matrix:
+        solved = self.panel.matrix if self.band.solved is None else Matrix.of(self.band.solved)
+        return solved.scaled(self.panel.row_weight)
 
-    @cached_property
+    @property
     def subjects(self) -> Panel:
         return self.sample.population
 
     @cached_property
     def information(self) -> np.ndarray:
-        return self._expanded.T @ self._own.panel.x
+        return self._expanded.cross(self._own.panel.matrix)
 
     @cached_property
     def unit_meat(self) -> np.ndarray:
-        return self.tau * (1 - self.tau) * (self._expanded.T @ self._own.z)
+        return self.tau * (1 - self.tau) * self._expanded.cross(self._own.z)
 
     @property
-    def _expanded(self) -> np.ndarray:
-        return self._own.z * self._own.panel.spread(self.sample.stands_for)[:, None]
+    def _expanded(self) -> Matrix:
+        return self._own.z.scaled(self._own.panel.spread(self.sample.stands_for))
 
     def at(self, beta: np.ndarray, h: np.ndarray, residual: np.ndarray | None = None) -> Point:
         point = super().at(beta, h, residual)
@@ -85,22 +87,23 @@ class CondensedEquations(Equations):
         rough = narrowing == 1 and inverse is not None and np.diag(inverse).all()
         if self._middle is None or not rough:
             own = self._own
-            point = own.narrowed(point.beta, bandwidth.rows(own.panel.x), narrowing)
+            point = own.narrowed(point.beta, own.widths(bandwidth), narrowing)
             self._middle = own.meat(point, inverse, self.sample.times) + self._others
         return self._middle
 
     def thinning_cov(self, point: Point, inverse: np.ndarray) -> np.ndarray:
         """The root's covariance about the one that all the near rows would give."""
         changed = (point.psi - self.band.psi) * np.sqrt(1 - self.band.probability)
-        root = self.z * changed[:, None]
-        return sandwich(inverse, root.T @ root)
+        root = self.z.scaled(changed)
+        return sandwich(inverse, root.cross(root))
 
     def thinning_of_variances(
         self, point: Point, inverse: np.ndarray, cov: np.ndarray, contrasts: np.ndarray
     ) -> np.ndarray:
         """The deviation of each c'Σc likewise, which a change D in J moves by -2 c'J⁻¹DΣc."""
-        rows = point.near
-        left, right = self.z[rows] @ (contrasts @ inverse).T, self.panel.x[rows] @ cov @ contrasts.T
-        return 2 * np.sqrt(
-            (point.density**2 * (1 - self.band.probability[rows])) @ (left * right) ** 2
-        )
+        variances = point.density**2 * (1 - self.band.probability[point.near])
+        telling = variances > 0
+        rows = point.near[telling]
+        product = self.z.take(rows) @ (contrasts @ inverse).T
+        product *= self.panel.matrix.take(rows) @ (cov @ contrasts.T)
+        return 2 * np.sqrt(variances[telling] @ np.square(product, out=product))

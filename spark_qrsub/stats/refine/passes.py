@@ -17,10 +17,11 @@ from spark_qrsub.stats.bandwidth import (
     normal_density,
     residual_scale,
 )
-from spark_qrsub.stats.equations import Equations, invert, quadratic, sandwich
+from spark_qrsub.stats.equations import Equations, invert, sandwich
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.guard import NARROWEST, STEP, WIDEST, guarded
 from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.newton import not_converged
 from spark_qrsub.stats.norms import Penalty
 from spark_qrsub.stats.penalty import penalized, select_linearised
@@ -241,7 +242,7 @@ class _Walk:
 
         Sets `error` and `error_noise` too.
         """
-        h = solution.bandwidth.rows(equations.panel.x)
+        h = equations.widths(solution.bandwidth)
         point = equations.narrowed(solution.beta, h, solution.narrowing)
         self.error = equations.thinning_cov(point, solution.inverse)
         terms, cov = np.delete(self.loop.to_raw, solution.tied, axis=0), solution.rounded_cov
@@ -256,7 +257,7 @@ def _for_table(start: Solution, planner: Planner) -> Solution:
     """The sample's solution, with the covariance and bandwidth that it predicts for the table."""
     sample, layout = planner.sample, planner.layout
     equations = Equations(sample.panel, start.tau, start.correlation, planner.dither)
-    point = equations.narrowed(start.beta, start.bandwidth.rows(sample.panel.x), start.narrowing)
+    point = equations.narrowed(start.beta, equations.widths(start.bandwidth), start.narrowing)
     cov = sandwich(start.inverse, equations.meat(point, start.inverse, sample.times))
     if isinstance(start.bandwidth, PaperBandwidth):
         return replace(start, cov=cov, bandwidth=replace(start.bandwidth, count=layout.subjects))
@@ -268,8 +269,8 @@ def _for_table(start: Solution, planner: Planner) -> Solution:
 def _unit(sample: Subjects, start: Solution) -> np.ndarray:
     """`Bandwidth.unit` for the whole table."""
     z = Equations(sample.panel, start.tau, start.correlation).z
-    expanded = z * sample.panel.spread(sample.stands_for)[:, None]
-    cov = sandwich(invert(expanded.T @ sample.panel.x), expanded.T @ z)
+    expanded = z.scaled(sample.panel.spread(sample.stands_for))
+    cov = sandwich(invert(expanded.cross(sample.panel.matrix)), expanded.cross(z))
     return start.tau * (1 - start.tau) * cov / normal_density(start.tau) ** 2
 
 

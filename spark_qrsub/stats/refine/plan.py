@@ -10,9 +10,10 @@ import numpy as np
 
 from spark_qrsub.stats.bandwidth import Bandwidth
 from spark_qrsub.stats.basis import gram
-from spark_qrsub.stats.equations import Equations, invert, quadratic
+from spark_qrsub.stats.equations import Equations, invert
 from spark_qrsub.stats.forms import Form, centred_forms
 from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.request import SMOOTHED, Leverage, Plane, Request, Shape, SubjectDraw
 from spark_qrsub.stats.solve import Solution
@@ -24,6 +25,7 @@ _SUBJECTS, _SUBJECTS_A_TERM = 20_000, 200
 _SUBJECT_BYTES = 150e6
 _SUBJECT_ROWS = 400_000
 _LOOSEST = 16  # a form may be this many times too large or too small for a row
+_OUTLYING = 1e-3  # share of rows for which it may be larger again by as much
 _JUDGED_ROWS = 20_000
 
 
@@ -84,7 +86,7 @@ class Planner:
 
     @cached_property
     def _exact_leverage(self) -> np.ndarray:
-        return quadratic(self.sample.panel.x, self._hat)
+        return quadratic(self.sample.panel.matrix, self._hat)
 
     def _form_for(self, matrices: Sequence[np.ndarray]) -> tuple[Form, np.ndarray] | None:
         """The cheapest form that a multiple brings close to each matrix, and those multiples."""
@@ -97,7 +99,8 @@ class Planner:
             precision = invert(form.matrix)
             scales = np.array([np.sum(precision * matrix) for matrix in matrices]) / len(average)
             ratio = np.outer(form.rows(self._judged[used]), scales) / exact[used]
-            if ratio.max() < _LOOSEST and ratio.min() > 1 / _LOOSEST:
+            usual = np.mean(ratio > _LOOSEST) < _OUTLYING
+            if usual and ratio.max() < _LOOSEST**2 and ratio.min() > 1 / _LOOSEST:
                 return form, scales
         return None
 
@@ -146,7 +149,7 @@ class Planner:
         panel, found = self.sample.panel, {}
         for s in self.solutions:
             equations = Equations(panel, s.tau, s.correlation, self.dither)
-            point = equations.at(s.beta, s.bandwidth.rows(panel.x))
+            point = equations.at(s.beta, equations.widths(s.bandwidth))
             found[s.tau] = point.near, point.density
         return found
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from spark_qrsub.stats.bandwidth import Bandwidth, PaperBandwidth
 from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import quadratic
 from spark_qrsub.stats.forms import Form
+from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.panel import Panel
 
 SMOOTHED = 0.5  # of h², in a squared width

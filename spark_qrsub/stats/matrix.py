@@ -1,0 +1,137 @@
+"""Products with a tall matrix, which skip the zeros in a factor's columns.
+
+A row has one level of each factor, so with a hundred levels the dense x'Mx costs some fifty times
+the products that matter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+_LEAST_SPARSE = 16  # columns; fewer are quicker left dense
+_SPARSE_SHARE = 0.1  # of a column's values that are not zero
+_JUDGED_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """An (N, p) matrix: `dense` fills the `columns`, and a row's `values` go to its `positions`."""
+
+    terms: int  # p
+    columns: np.ndarray  # (d,)
+    dense: np.ndarray  # (N, d)
+    positions: np.ndarray  # (N, m), where m is the most that any row needs
+    values: np.ndarray  # (N, m), padded with zeros
+
+    __array_ufunc__ = None  # so that `array @ matrix` comes to `__rmatmul__`
+
+    @classmethod
+    def of(cls, x: Rows) -> Matrix:
+        if isinstance(x, Matrix):
+            return x
+        rows, terms = x.shape
+        if terms >= _LEAST_SPARSE and rows:
+            sparse = np.mean(x[:: max(rows // _JUDGED_ROWS, 1)] != 0, axis=0) < _SPARSE_SHARE
+            if sparse.sum() >= _LEAST_SPARSE and (split := cls._split(x, sparse)) is not None:
+                return split
+        return cls(terms, np.arange(terms), x, np.empty((rows, 0), int), np.empty((rows, 0)))
+
+    @classmethod
+    def _split(cls, x: np.ndarray, sparse: np.ndarray) -> Matrix | None:
+        """None if some row has so many of the sparse columns that nothing would be gained."""
+        row, column = np.divmod(np.flatnonzero((x != 0) & sparse), x.shape[1])
+        counts = np.bincount(row, minlength=len(x))
+        most = counts.max()
+        if 8 * most > sparse.sum():
+            return None
+        slot = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+        positions, values = np.zeros((len(x), most), int), np.zeros((len(x), most))
+        positions[row, slot], values[row, slot] = column, x[row, column]
+        columns = np.flatnonzero(~sparse)
+        return cls(x.shape[1], columns, x.take(columns, axis=1), positions, values)
+
+    def __len__(self) -> int:
+        return len(self.dense)
+
+    @property
+    def array(self) -> np.ndarray:
+        return self.dense if self._plain else self @ np.eye(self.terms)
+
+    def take(self, rows: np.ndarray) -> Matrix:
+        parts = (part.take(rows, axis=0) for part in (self.dense, self.positions, self.values))
+        return Matrix(self.terms, self.columns, *parts)
+
+    def scaled(self, factor: np.ndarray) -> Matrix:
+        """With each row multiplied by its own factor."""
+        dense, values = (part * factor[:, None] for part in (self.dense, self.values))
+        return Matrix(self.terms, self.columns, dense, self.positions, values)
+
+    def __matmul__(self, right: np.ndarray) -> np.ndarray:
+        if self._plain:
+            return self.dense @ right
+        product = self._sparse @ right
+        product += self.dense @ right[self.columns]
+        return product
+
+    def __rmatmul__(self, left: np.ndarray) -> np.ndarray:
+        """`left` is (N,)."""
+        if self._plain:
+            return left @ self.dense
+        product = left @ self._sparse
+        product[self.columns] = left @ self.dense
+        return product
+
+    def combined(self, weights: csr_matrix) -> np.ndarray:
+        """`weights @ self`."""
+        if self._plain:
+            return weights @ self.dense
+        product = (weights @ self._sparse).toarray()
+        product[:, self.columns] = weights @ self.dense
+        return product
+
+    def cross(self, other: Matrix) -> np.ndarray:
+        """self' other, (p, p)."""
+        if self._plain and other._plain:
+            return self.dense.T @ other.dense
+        product = (self._sparse.T @ other._sparse).toarray()
+        product[:, other.columns] = self._sparse.T @ other.dense
+        product[self.columns] += (other._sparse.T @ self.dense).T
+        product[np.ix_(self.columns, other.columns)] = self.dense.T @ other.dense
+        return product
+
+    def between(self, middle: np.ndarray, other: Matrix) -> np.ndarray:
+        """x'Mz for each row x of this matrix and the same row z of the other, (N,)."""
+        total = row_dots(self @ middle[:, other.columns], other.dense)
+        for position, value in zip(other.positions.T, other.values.T, strict=True):
+            dense = row_dots(self.dense, middle[self.columns].T.take(position, axis=0))
+            sparse = row_dots(self.values, middle[self.positions, position[:, None]])
+            total += value * (dense + sparse)
+        return total
+
+    @property
+    def _plain(self) -> bool:
+        return len(self.columns) == self.terms
+
+    @cached_property
+    def _sparse(self) -> csr_matrix:
+        starts = self.values.shape[1] * np.arange(len(self) + 1)
+        parts = self.values.ravel(), self.positions.ravel(), starts
+        return csr_matrix(parts, shape=(len(self), self.terms))
+
+
+Rows = np.ndarray | Matrix
+
+
+def row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The dot product of each row of a with the same row of b."""
+    return np.einsum("ij,ij->i", a, b)
+
+
+def quadratic(x: Rows, matrix: np.ndarray) -> np.ndarray:
+    """x'Mx for each row, of a positive semi-definite M."""
+    values = x.between(matrix, x) if isinstance(x, Matrix) else row_dots(x @ matrix, x)
+    return np.maximum(values, 0)
