@@ -18,6 +18,7 @@ from spark_qrsub.stats.norms import Group, Penalty
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.solve import Solution, solve_at
 
+_SHUT_OUT = 1e100  # a weight that holds a term at zero
 _STEPS = 30
 _WEAKEST = 0.1  # the path ends where a term with this Wald statistic would enter
 _PATH_TOLERANCE = 1e-2  # the chosen root is then solved in full
@@ -106,7 +107,7 @@ def _trace(
     unit = _adaptive(full, errors, layout)
     penalized = unit.weights > 0
 
-    beta = solver(replace(unit, weights=1e100 * penalized), np.where(penalized, 0.0, full.beta))
+    beta = solver(replace(unit, weights=_SHUT_OUT * penalized), np.where(penalized, 0.0, full.beta))
     top = 1.001 * np.max(unit.pulls(score(beta))[penalized] / unit.weights[penalized])
     # A term enters at about λ = β̃² / (n J⁻¹_kk).
     entry = errors**2 / np.abs(np.diag(invert(full.jacobian))) / n
@@ -133,7 +134,13 @@ def _trace(
         bic = np.einsum("sj,jk,sk->s", gaps, precision, gaps) + charge
     wanted = bic if options.penalty_strength is None else strengths != options.penalty_strength
     chosen = int(np.argmin(wanted))
-    return Path(strengths, betas, bic, chosen, unit.times(strengths[chosen]))
+    penalty = unit.times(strengths[chosen])
+    if options.penalty_strength is None:
+        # BIC likes a λ at which some term is about to enter. When the root is solved in full, that
+        # term could slip in, with a tiny coefficient that BIC never charged for.
+        dropped = (betas[chosen] == 0) & (penalty.weights > 0)
+        penalty = replace(penalty, weights=np.where(dropped, _SHUT_OUT, penalty.weights))
+    return Path(strengths, betas, bic, chosen, penalty)
 
 
 def _roots(

@@ -72,6 +72,15 @@ def test_refining_with_the_penalty_matches_the_full_fit(panel, preset):
     assert np.all(np.abs(refined.coefficients - full.coefficients) <= 0.2 * errors(full))
 
 
+def test_refining_lets_in_no_term_that_bic_left_out():
+    """In about one fit in fifteen, a term is on the point of entering at the chosen λ."""
+    for seed in range(25):
+        panel = Scenario(covariates=12).draw(1500, np.random.default_rng(seed))
+        fit = fit_panel(panel, size=400, refine=True, penalty="alasso")
+        path = fit.paths[0]
+        assert np.array_equal(fit.solutions[0].beta != 0, path.betas[path.chosen] != 0)
+
+
 def test_bic_finds_the_true_model_when_n_is_far_above_r():
     panel = SPARSE.draw(100_000, np.random.default_rng(0))
     for seed in range(8):
