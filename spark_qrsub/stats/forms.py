@@ -15,6 +15,8 @@ from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.equations import invert
 from spark_qrsub.stats.matrix import row_dots
 
+_CACHED_VALUES = 30_000  # so many at a time stay in the processor's cache
+
 
 @dataclass(frozen=True)
 class Form:
@@ -25,6 +27,10 @@ class Form:
     directions: np.ndarray  # (k, p)
 
     def rows(self, x: np.ndarray) -> np.ndarray:
+        step = max(_CACHED_VALUES // x.shape[1], 1)
+        return np.concatenate([self._rows(x[k : k + step]) for k in range(0, len(x) or 1, step)])
+
+    def _rows(self, x: np.ndarray) -> np.ndarray:
         d = x - self.centre
         plain, along = d * self.diagonal, d @ self.directions.T
         return row_dots(plain, plain) + row_dots(along, along)

@@ -3,7 +3,8 @@
 Far rows share a key that says on which side of each plane they lie and which levels they have, so
 each group comes back as one heavy row. A row that is wanted for itself has a key of its own.
 
-The covariance's subjects take two passes: the first finds their keys, the second their rows.
+The covariance's subjects take two passes: the first finds their keys, the second their rows. Every
+pass has the steps of both, so that one compiled class serves them all.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from pyspark.sql import functions as F
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
 from spark_qrsub.engine.runtime.actions import collect
-from spark_qrsub.engine.sql import design_sql
+from spark_qrsub.engine.sql import design_sql, shared_code
 from spark_qrsub.engine.sql.names import KEY, WEIGHT, Y, number_column
 from spark_qrsub.formula.design import Design
 from spark_qrsub.stats.basis import Basis
@@ -33,6 +34,7 @@ _MOST_GROUPS = 300_000
 _MOST_SUMS = 90  # Spark generates no code for a stage of over 100 columns
 _FORM_PRODUCTS = 200
 _STEP_QUANTILES = 5
+_DECOYS = 200
 _NEAR, _SCOUT = 1 << 61, 1 << 62
 
 
@@ -58,10 +60,11 @@ class SqlPass:
 
     def condense(self, request: Request) -> Condensed:
         fetching = request.subjects is not None and self._keys is not None
-        groups = collect(self.query(request)).sort_values([KEY, "own", "sides", "cell"])
+        groups = collect(self.query(request))
+        groups = groups.sort_values([KEY, *(c for c in ("own", "sides", "cell") if c in groups)])
         count, sides = groups["count"].to_numpy(), groups["sides"].to_numpy()
         weight = groups[WEIGHT].to_numpy() if self._weighted else count.astype(float)
-        x = self._basis.apply(self._mean_terms(groups, weight))
+        x = self._mean_terms(groups, weight)
         psis = [plane.tau - (sides >> k & 1) for k, plane in enumerate(request.planes)]
         checksum = np.array([count.sum(), groups[Y].sum()])
 
@@ -92,12 +95,12 @@ class SqlPass:
     def query(self, request: Request) -> DataFrame:
         shape, design = request.shape, self._design
         assert shape is not None
-        rows, columns = self._never_null()
-        if request.subjects is not None and self._keys is not None:
-            rows, columns = _marked(rows, self._keys), [*columns, "fetched"]
+        rows = design_sql.never_null(self._table.rows, design, [Y, *[WEIGHT] * self._weighted])
+        rows = _marked(rows, self._listed(request))
+        columns = rows.columns
         squared_weight = f"{WEIGHT} * {WEIGHT} * " if self._weighted else ""
         leverage = design_sql.form(design, request.leverage.form.raw(self._basis))
-        rows = rows.selectExpr(
+        rows = rows.selectExpr(  # the forms seldom change from pass to pass
             *columns,
             f"{design_sql.form(design, shape.form.raw(self._basis))} AS q",
             f"{squared_weight}{leverage} * {sql.literal(1 / request.leverage.typical)} AS leverage",
@@ -106,29 +109,24 @@ class SqlPass:
 
         base, growth, reach = map(sql.literal, (shape.base, shape.growth, request.reach**2))
         width = f"(least({base}, {growth} * q) + q + 1e-300D)"
-        chance = f"{sql.literal(request.rate)} * sqrt(greatest(leverage, 1D))"
-        uniform = sql.uniform(f"{KEY}, {Y}", request.seed, "near")
-        thinned = f"{uniform} * greatest(nearest / {width}, 1D) < {chance}"
-        flags = f"if(nearest < {reach} * {width} AND {thinned}, {_NEAR}L, 0L)"
-        if request.subjects is not None and self._keys is None:
-            uniform = sql.uniform(f"{KEY}, {Y}", request.seed, "subjects")
-            scouts = f"{uniform} < {sql.literal(request.subjects.rate)} * (1D + leverage)"
-            flags += f" | if({scouts}, {_SCOUT}L, 0L)"
-        rows = rows.selectExpr(*columns, f"sides | {flags} AS sides")
+        chance = f"{sql.literal(float(request.rate))} * sqrt(greatest(leverage, 1D))"
+        high, low = sql.two_uniforms(f"{KEY}, {Y}", request.seed, "refine")
+        thinned = f"{high} * greatest(nearest * nearest / {width}, 1D) < {chance}"
+        near = f"if(nearest * nearest < {reach} * {width} AND {thinned}, {_NEAR}L, 0L)"
+        rate = request.subjects.rate if request.subjects and self._keys is None else 0.0
+        scout = f"if({low} < {sql.literal(rate)} * (1D + leverage), {_SCOUT}L, 0L)"
+        rows = shared_code.select(rows, columns, f"sides | {near} | {scout} AS sides")
         return self._grouped(rows, columns)
 
-    def _never_null(self) -> tuple[DataFrame, list[str]]:
-        """No value is null, but unless Spark can see that it tests each at every use."""
-        design = self._design
-        zeros = {KEY: "0L", Y: "0D"} | ({WEIGHT: "0D"} if self._weighted else {})
-        zeros |= {number_column(k): "0D" for k in range(len(design.numbers))}
-        zeros |= {design_sql.code_column(k): "0" for k in range(len(design.factors))}
-        coded = self._table.rows.selectExpr("*", *design_sql.codes(design))
-        values = (f"coalesce({name}, {zero}) AS {name}" for name, zero in zeros.items())
-        return coded.selectExpr(*values), list(zeros)
+    def _listed(self, request: Request) -> np.ndarray:
+        """The subjects to fetch. With none, the JVM would compile fetching out of the first pass,
+        and start again in the second."""
+        if request.subjects is not None and self._keys is not None:
+            return self._keys
+        return np.union1d(self._table.screened.rows[KEY].unique()[:_DECOYS], [0])
 
     def _with_sides(self, rows: DataFrame, columns: list[str], request: Request) -> DataFrame:
-        """With a bit for each plane that the row is on or under, and its least scaled ε².
+        """With a bit for each plane that the row is on or under, and its least scaled |ε|.
 
         The JVM interprets a method of over 8,000 bytes, some thirty times more slowly. So the
         planes come a few at a time, in a chain of projections. Spark merges two projections unless
@@ -144,11 +142,12 @@ class SqlPass:
                 fitted = design_sql.linear(self._design, self._basis.to_raw @ plane.beta)
                 e = f"coalesce({Y} - {fitted}, 0D)"  # Spark computes it once, in its own method
                 bits.append(f"if({e} <= 0, {1 << k}L, 0L)")
-                nearest.append(f"power({e}, 2D) * {sql.literal(1 / request.shape.scales[k])}")
+                nearest.append(f"abs({e}) * {sql.literal(request.shape.scales[k] ** -0.5)}")
             if first:
                 sides = f"if(sides < 0, bigint({never} OR isnan(nearest)), sides)"
-            rows = rows.selectExpr(
-                *columns,
+            rows = shared_code.select(
+                rows,
+                columns,
                 f"{sides} | {' | '.join(bits)} AS sides",
                 f"least({', '.join(nearest)}, double('Infinity')) AS nearest",
             )
@@ -156,9 +155,7 @@ class SqlPass:
         return rows
 
     def _grouped(self, rows: DataFrame, columns: list[str]) -> DataFrame:
-        design, single = self._design, f"sides >= {_NEAR}L"
-        if "fetched" in columns:
-            single += " OR fetched"
+        design, single = self._design, f"sides >= {_NEAR}L OR fetched"
         own = f"if({single}, xxhash64({', '.join(columns)}) | 1L, 0L) AS own"
         cell = design_sql.cell(range(len(design.factors)), [len(f.levels) for f in design.factors])
         weight = [WEIGHT] * self._weighted
@@ -167,26 +164,28 @@ class SqlPass:
             sums[f"v{k}"] = " * ".join([*weight, *map(number_column, numbers)])
         return (
             rows.selectExpr(*columns, "sides", own, f"{cell} AS cell")
-            .groupBy("sides", "own", "cell")
+            .groupBy("sides", "own", *["cell"] * bool(design.factors))
             .agg(
                 F.expr("count(*) AS count"),
-                F.expr(f"max({KEY}) AS {KEY}"),
+                F.expr(f"bit_or({KEY}) AS {KEY}"),
                 *(F.expr(f"sum({value}) AS {name}") for name, value in sums.items()),
             )
         )
 
     def _mean_terms(self, groups: pd.DataFrame, weight: np.ndarray) -> np.ndarray:
-        """Each group's weighted mean of the raw terms."""
+        """Each group's weighted mean of the terms, in the basis."""
         design = self._design
         means = {n: groups[f"v{k}"].to_numpy() / weight for k, n in enumerate(_products(design))}
         means[()] = np.ones(len(groups))
         levels = [len(factor.levels) for factor in design.factors]
         codes = np.unravel_index(groups["cell"].to_numpy(), levels) if levels else ()
-        x = np.zeros((len(groups), len(design.columns)))
+        centre, scale = self._basis.centre, self._basis.scale
+        x = np.tile(-centre / scale, (len(groups), 1))
         for block in design.blocks:
             column = np.broadcast_to(block.columns[tuple(codes[f] for f in block.factors)], len(x))
             active = np.flatnonzero(column >= 0)
-            x[active, column[active]] = means[block.numbers][active]
+            column = column[active]
+            x[active, column] = (means[block.numbers][active] - centre[column]) / scale[column]
         return x
 
 

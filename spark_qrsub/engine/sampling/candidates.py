@@ -12,9 +12,10 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
 from spark_qrsub.engine.sampling.rare_cells import floor_sql
-from spark_qrsub.engine.sql import design_sql
+from spark_qrsub.engine.sql import design_sql, shared_code
 from spark_qrsub.engine.sql.names import KEY, WEIGHT
 from spark_qrsub.stats.bound import Bound, bounds
 from spark_qrsub.stats.cells import Floors
@@ -67,19 +68,24 @@ def find_candidates(
     if layout.rows < _SMALL_TABLE or by_subject > _BY_SUBJECT_SHARE:
         return Candidates(table.rows, 1.0, "everyone")
 
-    terms = _row_terms(table, bound, floors, uniform)
+    def ceiling(squared: str) -> str:
+        floor, slope = sql.literal(allocation.floor), sql.literal(allocation.slope)
+        return f"{floor} + {slope} * sqrt({squared})"
+
+    term = _row_term(table, bound, floors, uniform)
     if by_row <= _BY_ROW_SHARE:
-        method, share = "rows", by_row
-        squared = f"{bound.row_factor(layout.longest)!r}D * q"
+        method, share, most = "rows", by_row, "q"
+        factor = sql.literal(float(bound.row_factor(layout.longest)))
+        terms = _each_row(table, ceiling(f"{factor} * ({term})"))
     else:
-        method, share, squared = "subjects", by_subject, "gain * q"
+        method, share, most = "subjects", by_subject, ceiling("gain * q")
         gain = f"{bound.gain[0]!r}D + {bound.gain[1]!r}D * count(*)"
         if bound.ends:
             low, high = (f"({end!r}D)" for end in bound.ends)
             gain = f"power({low} * min({WEIGHT}) + {high} * max({WEIGHT}), 2D)"
-        terms = terms.groupBy(KEY).agg(F.sum("q").alias("q"), F.expr(f"{gain} AS gain"))
-    ceiling = f"{allocation.floor!r}D + {allocation.slope!r}D * sqrt({squared})"
-    keys = terms.where(f"{uniform} <= {ceiling} OR {also}").selectExpr(f"{KEY} AS candidate")
+        sums = F.sum("q").alias("q"), F.expr(f"{gain} AS gain")
+        terms = _each_row(table, term).groupBy(KEY).agg(*sums)
+    keys = terms.where(f"{uniform} <= {most} OR {also}").selectExpr(f"{KEY} AS candidate")
     if share * layout.subjects < _MOST_BROADCAST:
         keys = keys.hint("broadcast")
     # No key is null, but Spark would compute each a second time to test that.
@@ -87,19 +93,26 @@ def find_candidates(
     return Candidates(rows, share, method)
 
 
-def _row_terms(table: Table, bound: Bound, floors: Floors, uniform: str) -> DataFrame:
-    """Each row's key and w² q(x), which is infinite if a rare cell's floor draws the subject.
+def _row_term(table: Table, bound: Bound, floors: Floors, uniform: str) -> str:
+    """w² q(x), which is infinite if a rare cell's floor draws the subject.
 
-    For a bound with `ends`, q(x) and w apart.
+    For a bound with `ends`, q(x) alone.
     """
-    design, kept = table.design, [KEY, WEIGHT] if bound.ends else [KEY]
-    term = design_sql.form(design, bound.form)
+    term = design_sql.form(table.design, bound.form)
     if WEIGHT in table.prepared.columns and not bound.ends:
         term = f"{WEIGHT} * {WEIGHT} * {term}"
     if floors.crossings:
         term += f" + if({uniform} < {floor_sql(floors)}, double('Infinity'), 0D)"
-    plain = not (design.factors or design.learned.constants)
-    if plain and len(design.blocks) <= design_sql.SHORT_SUM:
-        return table.rows.selectExpr(*kept, f"{term} AS q")
-    coded = table.rows.selectExpr("*", *design_sql.codes(design))
-    return design_sql.with_barrier(coded, term).select(*kept, "q")
+    return term
+
+
+def _each_row(table: Table, value: str) -> DataFrame:
+    """The key, any weight, and `value` as the column q, which a filter can test at no extra cost.
+
+    Spark would copy the expression into the filter, where it computes every part again for each
+    use and splits no long sum. It pushes no filter through a generator.
+    """
+    weight = [WEIGHT] * (WEIGHT in table.prepared.columns)
+    rows = design_sql.never_null(table.rows, table.design, weight)
+    rows = shared_code.select(rows, [KEY, *weight], f"{value} AS value")
+    return rows.selectExpr(KEY, *weight, "explode(array(value)) AS q")

@@ -18,7 +18,9 @@ def literal(value: Level) -> str:
 
 
 def array(values: Iterable[Level]) -> str:
-    return f"array({', '.join(map(literal, values))})"
+    """Spark passes it by reference, so its numbers go bare, and `shared_code` leaves them."""
+    texts = (f"{float(v)!r}D" if isinstance(v, float) else literal(v) for v in values)
+    return f"array({', '.join(texts)})"
 
 
 def joined(operator: str, parts: Sequence[str], empty: str) -> str:
@@ -41,8 +43,18 @@ def finite(value: str) -> str:
 
 def uniform(key: str, seed: int, stage: str) -> str:
     """A number in [0, 1) that depends on the subject, the seed and the stage, and nothing else."""
-    digest = hashlib.sha256(f"{stage} {seed}".encode()).digest()
     # A long would be written into the generated code, and the JVM would compile each scan anew for
     # each seed. Its eight bytes hash alike, and are passed by reference.
-    salt = int.from_bytes(digest[:7], "big").to_bytes(8, "little")
+    salt = _salt(seed, stage).to_bytes(8, "little")
     return f"(shiftrightunsigned(xxhash64({key}, X'{salt.hex()}'), 11) * {2.0**-53!r}D)"
+
+
+def two_uniforms(key: str, seed: int, stage: str) -> tuple[str, str]:
+    """Independent ones from the two halves of one hash, for a test on every row."""
+    hashed = f"xxhash64({key}, {literal(float(_salt(seed, stage)))})"
+    high, low = f"shiftrightunsigned({hashed}, 32)", f"({hashed} & {2**32 - 1}L)"
+    return f"({high} * {2.0**-32!r}D)", f"({low} * {2.0**-32!r}D)"
+
+
+def _salt(seed: int, stage: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"{stage} {seed}".encode()).digest()[:7], "big")

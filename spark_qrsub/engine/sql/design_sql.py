@@ -10,12 +10,12 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from spark_qrsub.engine import sql
-from spark_qrsub.engine.sql.names import factor_column, number_column
+from spark_qrsub.engine.sql.names import KEY, factor_column, number_column
 from spark_qrsub.formula.design import Block, Design
 from spark_qrsub.formula.variable import Level
 from spark_qrsub.stats.forms import Form
 
-SHORT_SUM = 12
+_SHORT_SUM = 12
 _LEVELS_A_MAP = 3
 
 
@@ -64,14 +64,16 @@ def column(design: Design, position: int) -> str:
     return scaled(block, np.arange(len(design.columns)) == position)
 
 
-def with_barrier(df: DataFrame, value: str) -> DataFrame:
-    """The frame with `value` as the column q, which a filter can test at no extra cost.
+def never_null(rows: DataFrame, design: Design, doubles: Sequence[str]) -> DataFrame:
+    """The key, these doubles, the numbers and the `codes` of usable rows.
 
-    Spark would copy the expression into the filter, where it looks a level up again for each
-    use and splits no long sum. It pushes no filter through a generator.
+    No value is null, but unless Spark can see that it tests each at every use.
     """
-    valued = df.selectExpr("*", f"{value} AS value")
-    return valued.selectExpr(*df.columns, "explode(array(value)) AS q")
+    zeros = {KEY: "0L"} | dict.fromkeys(doubles, "0D")
+    zeros |= {number_column(k): "0D" for k in range(len(design.numbers))}
+    zeros |= {code_column(k): "0" for k in range(len(design.factors))}
+    values = (f"coalesce({name}, {zero}) AS {name}" for name, zero in zeros.items())
+    return rows.selectExpr("*", *codes(design)).selectExpr(*values)
 
 
 def linear(design: Design, weights: np.ndarray) -> str:
@@ -93,11 +95,15 @@ def _squares(design: Design, scale: np.ndarray, centre: np.ndarray) -> str:
     """‖scale ∘ (x - centre)‖²."""
     offset, parts = scale * centre, []
     for block in design.blocks:
+        own = _by_cell(block, offset**2)
+        others = own.sum() - own  # the block's other columns are 0, not at their centres
+        if not block.numbers:
+            parts.append(_lookup(block, _by_cell(block, (scale - offset) ** 2) + others))
+            continue
         active = f"({scaled(block, scale)} - {_lookup(block, _by_cell(block, offset))})"
         parts.append(f"power({active}, 2D)" if block.factors else f"{active} * {active}")
-        own = _by_cell(block, offset**2)
-        if block.factors and own.any():  # the block's other columns are 0, not at their centres
-            parts.append(_lookup(block, own.sum() - own))
+        if others.any():
+            parts.append(_lookup(block, others))
     return _total(parts)
 
 
@@ -108,9 +114,9 @@ def _total(parts: list[str]) -> str:
     projection Spark gives each repeated subexpression a method of its own, so each group of parts
     is written twice and halved, which changes no digit.
     """
-    if len(parts) <= SHORT_SUM:
+    if len(parts) <= _SHORT_SUM:
         return sql.total(parts)
-    groups = [sql.total(parts[k : k + SHORT_SUM]) for k in range(0, len(parts), SHORT_SUM)]
+    groups = [sql.total(parts[k : k + _SHORT_SUM]) for k in range(0, len(parts), _SHORT_SUM)]
     return sql.total([f"({group} + {group}) * 0.5D" for group in groups])
 
 

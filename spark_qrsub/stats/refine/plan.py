@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from spark_qrsub.stats.basis import gram
 from spark_qrsub.stats.equations import Equations, invert
 from spark_qrsub.stats.forms import Form, centred_forms
 from spark_qrsub.stats.influence import Subjects
-from spark_qrsub.stats.matrix import quadratic
+from spark_qrsub.stats.matrix import Matrix, quadratic
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.request import SMOOTHED, Leverage, Plane, Request, Shape, SubjectDraw
 from spark_qrsub.stats.solve import Solution
 
 NEAR_BYTES = 300e6  # of the rows that one pass returns
 _NEAR_ROWS, _NEAR_ROWS_A_TERM = 15_000, 1_500  # for each τ
+_NEAR_SHARE, _MOST_NEAR_ROWS = 5e-4, 100_000  # of a large table, to spare it a pass
 _LEAST_ROWS_A_TERM = 400
 _SUBJECTS, _SUBJECTS_A_TERM = 20_000, 200
 _SUBJECT_BYTES = 150e6
@@ -38,11 +40,13 @@ class Planner:
     layout: Layout
     dither: float
     directions: int | None  # the most that a form may have in SQL; None if SQL cannot serve
+    _used: list[Form] = field(default_factory=list)  # the last pass's form
 
     @property
     def usual_rows(self) -> float:
         """How many near rows to ask for, for each τ."""
-        return max(_NEAR_ROWS, _NEAR_ROWS_A_TERM * self.sample.panel.terms)
+        spared_pass = min(self.layout.rows * _NEAR_SHARE, _MOST_NEAR_ROWS)
+        return max(_NEAR_ROWS, _NEAR_ROWS_A_TERM * self.sample.panel.terms, spared_pass)
 
     def most_rows(self, planes: int) -> float:
         return NEAR_BYTES / (8 * (2 * self.sample.panel.terms + 4)) / planes
@@ -88,14 +92,19 @@ class Planner:
     def _exact_leverage(self) -> np.ndarray:
         return quadratic(self.sample.panel.matrix, self._hat)
 
-    def _form_for(self, matrices: Sequence[np.ndarray]) -> tuple[Form, np.ndarray] | None:
+    def _form_for(
+        self, matrices: Sequence[np.ndarray], preferred: Sequence[Form] = ()
+    ) -> tuple[Form, np.ndarray] | None:
         """The cheapest form that a multiple brings close to each matrix, and those multiples."""
         if self.directions is None:
             return None
-        exact = np.column_stack([quadratic(self._judged, matrix) for matrix in matrices])
+        judged = Matrix.of(self._judged)
+        exact = np.column_stack([quadratic(judged, matrix) for matrix in matrices])
         used = exact.min(axis=1) > 0
         average = np.mean(matrices / np.median(exact[used], axis=0)[:, None, None], axis=0)
-        for form in centred_forms(average, self.layout.intercept, self.directions):
+        for form in chain(
+            preferred, centred_forms(average, self.layout.intercept, self.directions)
+        ):
             precision = invert(form.matrix)
             scales = np.array([np.sum(precision * matrix) for matrix in matrices]) / len(average)
             ratio = np.outer(form.rows(self._judged[used]), scales) / exact[used]
@@ -116,10 +125,11 @@ class Planner:
     def _shape(self, planes: Sequence[Plane]) -> Shape | None:
         bandwidths = [p.bandwidth for p in planes if isinstance(p.bandwidth, Bandwidth)]
         moves = [p.spread + SMOOTHED * b.cov for p, b in zip(planes, bandwidths, strict=True)]
-        found = self._form_for(moves)
+        found = self._form_for(moves, self._used)  # the same form needs no new code
         if found is None:
             return None
         form, scales = found
+        self._used[:] = [form]
         x = self.probes
         q = np.maximum(form.rows(x), 1e-300)
         bases = [SMOOTHED * b.base_squares(x, quadratic(x, b.cov)) for b in bandwidths]
