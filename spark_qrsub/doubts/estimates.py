@@ -65,8 +65,8 @@ def about_estimates(
             )
     if estimates.error_noise > _TELLING_NOISE:
         yield (
-            f"With {len(names)} terms the driver had room for too few of the rows near the fit, so "
-            f"a standard error may be off by about {estimates.error_noise:.0%}. The estimates are "
+            f"With {len(names)} terms the driver had room for too few of the table's rows, so a "
+            f"standard error may be off by about {estimates.error_noise:.0%}. The estimates are "
             "not affected. Fewer terms give steadier errors."
         )
     yield from _about_ties(estimates, names)

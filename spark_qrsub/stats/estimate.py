@@ -32,7 +32,7 @@ class Estimates:
     comparisons: tuple[Comparison, ...]  # one for each τ, under a working correlation
     paths: tuple[Path, ...] = ()
     passes: int = 0  # over the whole table, when refined
-    error_noise: float = 0.0  # what refining's limit on rows adds to a standard error, relatively
+    error_noise: float = 0.0  # what refining's limits on rows add to a standard error, relatively
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from spark_qrsub.stats.bandwidth import Bandwidth
 from spark_qrsub.stats.equations import Equations
+from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.solve import Solution
 
@@ -51,15 +53,21 @@ def influence(
 
     The second, times τ(1 - τ), is the variance that the fit absorbed (`Equations.meat`).
     """
+    scores, z, root = _parts(panel, solution, dither)
+    bread = (to_raw @ solution.inverse).T
+    return scores @ bread, z.scaled(root) @ bread
+
+
+def _parts(
+    panel: Panel, solution: Solution, dither: float
+) -> tuple[np.ndarray, Matrix, np.ndarray]:
+    """s_i, z_ij, and √ℓ_i for each row, which is zero unless the subject has one near the plane."""
     equations = Equations(panel, solution.tau, solution.correlation, dither)
-    point = equations.narrowed(
-        solution.beta, equations.widths(solution.bandwidth), solution.narrowing
-    )
+    h = equations.widths(solution.bandwidth)
+    point = equations.narrowed(solution.beta, h, solution.narrowing)
     leverage = equations.leverage(point, solution.inverse)
     leverage *= isinstance(solution.bandwidth, Bandwidth)
-    bread = (to_raw @ solution.inverse).T
-    absorbed = equations.z.scaled(panel.spread(np.sqrt(leverage))) @ bread
-    return equations.scores(point) @ bread, absorbed
+    return equations.scores(point), equations.z, panel.spread(np.sqrt(leverage))
 
 
 def joint_covariances(
@@ -74,27 +82,35 @@ def joint_covariances(
     Block (a, b) is J_a⁻¹ (Σ s_ia s_ib') J_b⁻ᵀ. What leverage absorbed is put back with the
     covariance of one row's signs, min(τ_a, τ_b) - τ_a τ_b.
     """
-    taus = np.array([solution.tau for solution in solutions])
-    signs = np.minimum.outer(taus, taus) - np.outer(taus, taus)
-    totals = [np.zeros((len(taus) * len(group),) * 2) for group in groups]
+    breads = np.array([to_raw @ solution.inverse for solution in solutions])
+    totals = [np.zeros((len(solutions) * len(group),) * 2) for group in groups]
 
-    def add(values: np.ndarray, factor: np.ndarray) -> None:
+    def add(scores: np.ndarray) -> None:
+        """(quantiles, subjects, p)."""
+        values = (scores @ breads.transpose(0, 2, 1)).transpose(1, 0, 2)
         for total, group in zip(totals, groups, strict=True):
             flat = values[:, :, list(group)].reshape(len(values), -1)
-            total += (flat.T @ flat) * np.kron(factor, np.ones((len(group),) * 2))
+            total += flat.T @ flat
 
-    if len(taus) > 1:
-        for panel, times in subjects.chunks(len(taus) * len(to_raw)):
-            own, absorbed = zip(
-                *(influence(panel, s, to_raw, dither) for s in solutions), strict=True
-            )
-            root = np.sqrt(times)[:, None, None]
-            add(np.stack(own, axis=1) * root, np.ones_like(signs))
-            add(np.stack(absorbed, axis=1) * panel.spread(root), signs)
+    def put_back(a: int, b: int, absorbed: np.ndarray) -> None:
+        one, two = solutions[a].tau, solutions[b].tau
+        block = (min(one, two) - one * two) * breads[a] @ absorbed @ breads[b].T
+        for total, group in zip(totals, groups, strict=True):
+            left, right = (slice(k * len(group), (k + 1) * len(group)) for k in (a, b))
+            total[left, right] += block[np.ix_(group, group)]
+            total[right, left] = total[left, right].T
+
+    if len(solutions) > 1:
+        for panel, times in subjects.chunks(len(solutions) * len(to_raw)):
+            scores, z, roots = zip(*(_parts(panel, s, dither) for s in solutions), strict=True)
+            add(np.array(scores) * np.sqrt(times)[:, None])
+            counted = panel.spread(times)
+            for a, b in combinations(range(len(solutions)), 2):
+                weight = counted * roots[a] * roots[b]
+                both = np.flatnonzero(weight)
+                put_back(a, b, z[a].take(both).scaled(weight[both]).cross(z[b].take(both)))
         if subjects.others is not None:
-            breads = np.array([to_raw @ solution.inverse for solution in solutions])
-            others = subjects.others.transpose(1, 0, 2) @ breads.transpose(0, 2, 1)
-            add(others.transpose(1, 0, 2), np.ones_like(signs))
+            add(subjects.others.transpose(1, 0, 2))
     for total, group in zip(totals, groups, strict=True):
         rows, size = to_raw[list(group)], len(group)
         for k, solution in enumerate(solutions):

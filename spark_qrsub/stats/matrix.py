@@ -35,7 +35,7 @@ class Matrix:
             return x
         rows, terms = x.shape
         if terms >= _LEAST_SPARSE and rows:
-            sparse = np.mean(x[:: max(rows // _JUDGED_ROWS, 1)] != 0, axis=0) < _SPARSE_SHARE
+            sparse = sparse_columns(x)
             if sparse.sum() >= _LEAST_SPARSE and (split := cls._split(x, sparse)) is not None:
                 return split
         return cls(terms, np.arange(terms), x, np.empty((rows, 0), int), np.empty((rows, 0)))
@@ -124,6 +124,11 @@ class Matrix:
 
 
 Rows = np.ndarray | Matrix
+
+
+def sparse_columns(x: np.ndarray) -> np.ndarray:
+    """Whether each column is nearly all zeros, as a factor's are."""
+    return np.mean(x[:: max(len(x) // _JUDGED_ROWS, 1)] != 0, axis=0) < _SPARSE_SHARE
 
 
 def row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ from spark_qrsub.stats.forms import centred_forms
 from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine import blocks, passes, plan
+from spark_qrsub.stats.refine.request import Plane
 from spark_qrsub.study.hard_panels import spread_panel
-from spark_qrsub.study.scenarios import skewed_panel
+from spark_qrsub.study.scenarios import Scenario, skewed_panel
 from tests.panels import errors, fit_panel
 
 PANEL = skewed_panel(20_000, np.random.default_rng(0))[0]
@@ -101,6 +102,39 @@ def test_subjects_who_dominate_the_covariance_are_in_it_with_certainty(monkeypat
     assert fit.subjects.times[fit.subjects.panel.visits == 600].tolist() == [1] * 15
     assert fit.subjects.panel.subjects < 10_000
     assert_close(fit, fit_panel(panel, size=10**6))
+
+
+def test_the_covariance_favours_the_subjects_in_a_tail(monkeypatch):
+    monkeypatch.setattr(plan, "_SUBJECTS", 4000)
+    panel = Scenario(covariates=2, visits=2, heavy=False).draw(60_000, np.random.default_rng(0))
+    panel = replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
+    full = fit_panel(panel, tau=0.02, size=10**6)
+    fits = [fit_panel(panel, seed, tau=0.02, size=3000, refine=True) for seed in range(8)]
+    misses = np.array([errors(fit) / errors(full) - 1 for fit in fits])
+    # An even draw has some 150 subjects in the tail, and misses by about 4%.
+    assert np.sqrt(np.mean(misses**2)) < 0.03
+    worst = np.sqrt(np.mean(misses**2, axis=0)).max()
+    assert 0.5 * worst < np.mean([fit.error_noise for fit in fits]) < 2 * worst
+    population = fits[0].subjects.population
+    assert population.weight.sum() == pytest.approx(panel.subjects, rel=0.1)
+
+
+def test_no_level_of_a_factor_is_left_with_a_thin_band():
+    """The cheapest form is ten times too small for the reference level."""
+    rng, levels = np.random.default_rng(0), 30
+    x = np.eye(levels)[rng.integers(levels, size=(3000, 2))]
+    x[:, :, 0] = 1
+    fit = fit_panel(Panel.balanced(x, rng.normal(size=(3000, 2))))
+    (solution,), rows = fit.solutions, fit.subjects.panel.x
+    plane = Plane(0.5, solution.beta, solution.correlation, solution.bandwidth, 1, solution.cov)
+    for directions in (0, 5):
+        planner = plan.Planner(
+            fit.subjects, fit.solutions, layout_of(fit.subjects.panel, True), 0, directions
+        )
+        request = planner.request([plane], 1000, False, 0)
+        ratio = request.squared_widths(rows)[:, 0] / plane.squared_widths(rows)
+        assert ratio.min() > 0.3
+    assert len(request.shape.form.directions) > 0 and ratio.max() < 5
 
 
 def test_a_form_bounds_the_variance_and_is_tight_in_a_tight_group():

@@ -27,7 +27,7 @@ from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.influence import Subjects
 from spark_qrsub.stats.panel import Panel, starts_of
 from spark_qrsub.stats.refine.condensed import Band, Condensed, near_panel
-from spark_qrsub.stats.refine.request import Request, SubjectDraw
+from spark_qrsub.stats.refine.request import Request
 
 _MOST_QUANTILES = 60  # bits of a long, beside the two flags
 _MOST_GROUPS = 300_000
@@ -57,9 +57,9 @@ class SqlPass:
         self._table, self._design, self._basis = table, table.design, basis
         self._weighted = WEIGHT in table.prepared.columns
         self._keys: np.ndarray | None = None  # of the covariance's subjects
+        self._scouting: Request | None = None  # the pass that found them
 
     def condense(self, request: Request) -> Condensed:
-        fetching = request.subjects is not None and self._keys is not None
         groups = collect(self.query(request))
         groups = groups.sort_values([KEY, *(c for c in ("own", "sides", "cell") if c in groups)])
         count, sides = groups["count"].to_numpy(), groups["sides"].to_numpy()
@@ -74,7 +74,8 @@ class SqlPass:
         keys, y = groups[KEY].to_numpy()[single], (groups[Y].to_numpy() / count)[single]
         rows = near_panel(x[single], y, (weight / count)[single])
         distances, leverage = request.squared_distances(rows), request.leverage.rows(rows)
-        probability = request.probabilities(distances.min(axis=1), leverage)
+        favour = request.favour(leverage, request.under(rows))
+        probability = request.probabilities(distances.min(axis=1), favour)
         wanted = (sides[single] & _NEAR > 0)[:, None] & (distances < request.reach**2)
 
         bands = []
@@ -85,11 +86,14 @@ class SqlPass:
             bands.append(Band(score, panel, None, psi[single[near]], chance, plane.correlation))
 
         subjects = None
-        if request.subjects is not None and fetching:
+        if request.subjects is not None and self._scouting is not None:
             taken = np.isin(keys, self._keys)  # type: ignore[arg-type]
-            subjects = _subjects(rows.take(taken), keys[taken], leverage[taken], request.subjects)
+            theirs = rows.take(taken)
+            chances = request.subjects.chances(leverage[taken], self._scouting.under(theirs))
+            subjects = _subjects(theirs, keys[taken], chances)
         elif request.subjects is not None:
             self._keys = np.unique(keys[sides[single] & _SCOUT > 0])
+            self._scouting = request
         return Condensed(bands, subjects, checksum)
 
     def query(self, request: Request) -> DataFrame:
@@ -109,12 +113,13 @@ class SqlPass:
 
         base, growth, reach = map(sql.literal, (shape.base, shape.growth, request.reach**2))
         width = f"(least({base}, {growth} * q) + q + 1e-300D)"
-        chance = f"{sql.literal(float(request.rate))} * sqrt(greatest(leverage, 1D))"
+        chance = f"{_by_side(request.rate * request.needs_between)} * sqrt(greatest(leverage, 1D))"
         high, low = sql.two_uniforms(f"{KEY}, {Y}", request.seed, "refine")
         thinned = f"{high} * greatest(nearest * nearest / {width}, 1D) < {chance}"
         near = f"if(nearest * nearest < {reach} * {width} AND {thinned}, {_NEAR}L, 0L)"
-        rate = request.subjects.rate if request.subjects and self._keys is None else 0.0
-        scout = f"if({low} < {sql.literal(rate)} * (1D + leverage), {_SCOUT}L, 0L)"
+        draw = request.subjects if self._keys is None else None
+        rates = draw.rate * draw.tails if draw else np.zeros(len(request.planes) + 1)
+        scout = f"if({low} < {_by_side(rates)} * (1D + leverage), {_SCOUT}L, 0L)"
         rows = shared_code.select(rows, columns, f"sides | {near} | {scout} AS sides")
         return self._grouped(rows, columns)
 
@@ -189,6 +194,11 @@ class SqlPass:
         return x
 
 
+def _by_side(values: np.ndarray) -> str:
+    """The one for the number of planes that the row is on or under."""
+    return f"{sql.array(values.tolist())}[bit_count(sides)]"
+
+
 def _marked(rows: DataFrame, keys: np.ndarray) -> DataFrame:
     """With `fetched`. The keys travel as one text, which needs no Python worker to unpack."""
     text = F.lit(",".join(map(str, keys.tolist())))
@@ -200,9 +210,9 @@ def _marked(rows: DataFrame, keys: np.ndarray) -> DataFrame:
     return joined.selectExpr(*rows.columns, "listed IS NOT NULL AS fetched")
 
 
-def _subjects(rows: Panel, keys: np.ndarray, leverage: np.ndarray, draw: SubjectDraw) -> Subjects:
+def _subjects(rows: Panel, keys: np.ndarray, chances: np.ndarray) -> Subjects:
     """A subject was found if any of its rows was. Rows with one response shared one trial."""
-    trials = pd.DataFrame({KEY: keys, Y: rows.y, "missed": 1 - draw.rate * (1 + leverage)})
+    trials = pd.DataFrame({KEY: keys, Y: rows.y, "missed": 1 - chances})
     missed = trials.groupby([KEY, Y])["missed"].min().clip(lower=0).groupby(KEY).prod()
     starts = starts_of(keys)
     panel = replace(rows, starts=starts).weighted(rows.weight)

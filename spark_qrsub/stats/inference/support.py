@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_qrsub.stats.basis import gram
 from spark_qrsub.stats.equations import invert
 from spark_qrsub.stats.influence import Subjects
 
@@ -31,20 +32,22 @@ class Support:
         """From the subjects behind the sandwich. `together` has the raw terms of each factor."""
         panel, weight = sample.panel, sample.population.row_weight
         copies = sample.stands_for / sample.times  # in the sandwich's sum
-        rows = panel.x @ (invert((panel.x.T * weight) @ panel.x) @ to_raw.T)
-        rows *= (panel.row_weight * panel.spread(np.sqrt(sample.times)))[:, None]
+        x = panel.matrix.scaled(panel.row_weight * panel.spread(np.sqrt(sample.times)))
+        sums, bread = panel.total(x), invert(gram(sample.population)) @ to_raw.T
 
         def shares() -> np.ndarray:
-            variance = panel.total(rows**2) + panel.total(rows) ** 2
+            variance = panel.total(np.square(x @ bread)) + np.square(sums @ bread)
             return variance / (copies @ variance)
 
-        subjects = 1 / (copies @ shares() ** 2)
-        for group in (list(group) for group in together if len(group) > 1):
-            own = rows[:, group]
-            sums = panel.total(own)
-            cov = (own.T * panel.spread(copies)) @ own + (sums.T * copies) @ sums
-            rows[:, group] = own @ _whitener(cov)
-        b, count = shares(), weight.sum() ** 2 / (weight @ panel.row_weight)
+        b = shares()
+        subjects = 1 / (copies @ b**2)
+        if factors := [list(group) for group in together if len(group) > 1]:
+            meat = x.scaled(panel.spread(copies)).cross(x) + (sums.T * copies) @ sums
+            for group in factors:
+                own = bread[:, group]
+                bread[:, group] = own @ _whitener(own.T @ meat @ own)
+            b = shares()
+        count = weight.sum() ** 2 / (weight @ panel.row_weight)
         return cls(float(count), subjects, (b.T * copies) @ b)
 
     def behind(self, load: np.ndarray) -> float:

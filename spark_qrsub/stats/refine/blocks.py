@@ -53,7 +53,8 @@ def _losses(betas: np.ndarray, tau: float, dither: float, panel: Panel, keys: np
 
 def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
     distances, leverage = request.squared_distances(panel), request.leverage.rows(panel)
-    probability = request.probabilities(distances.min(axis=1), leverage)
+    under = request.under(panel)
+    probability = request.probabilities(distances.min(axis=1), request.favour(leverage, under))
     rows = np.flatnonzero(probability)
     owner = panel.spread(np.arange(panel.subjects))
     values = np.column_stack([panel.y[rows], panel.x[rows], panel.wave[rows]])
@@ -88,7 +89,7 @@ def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
     piece |= {name: np.array(parts) for name, parts in sums.items()}
 
     if draw := request.subjects:
-        chance = np.minimum(draw.rate * panel.total(1 + leverage), 1)
+        chance = np.minimum(panel.total(draw.chances(leverage, under)), 1)
         uniforms = _uniforms(keys, request.seed + 1, np.empty((len(keys), 0)))
         whole = uniforms < draw.with_rows * chance
         scored = (uniforms < chance) & ~whole

@@ -54,6 +54,7 @@ class CondensedEquations(Equations):
         self._own = Equations(subjects.panel, tau, band.correlation, dither)
         self._far = band.score - band.psi @ self.z
         self._middle: np.ndarray | None = None
+        self._own_point: Point | None = None  # of the subjects, for that middle
 
     @cached_property
     def z(self) -> Matrix:
@@ -88,8 +89,15 @@ class CondensedEquations(Equations):
         if self._middle is None or not rough:
             own = self._own
             point = own.narrowed(point.beta, own.widths(bandwidth), narrowing)
+            self._own_point = point
             self._middle = own.meat(point, inverse, self.sample.times) + self._others
         return self._middle
+
+    def sampling_of_variances(self, inverse: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        """The deviation of each c'Σc about the one that every subject would give."""
+        assert self._own_point is not None
+        shares = (self._own.scores(self._own_point) @ (contrasts @ inverse).T) ** 2
+        return np.sqrt((self.sample.times * (self.sample.times - 1)) @ shares**2)
 
     def thinning_cov(self, point: Point, inverse: np.ndarray) -> np.ndarray:
         """The root's covariance about the one that all the near rows would give."""

@@ -75,7 +75,7 @@ def refine(
         subjects=loop.subjects,
         paths=tuple(paths),
         passes=loop.passes,
-        error_noise=max(walk.error_noise for walk in walks),
+        error_noise=max(np.hypot(walk.error_noise, walk.middle_noise) for walk in walks),
     )
     return estimates, loop.changed
 
@@ -168,7 +168,8 @@ class _Walk:
         self.penalty: Penalty | None = None
         self.reading: Reading | None = None
         self.passes, self.done, self.stalled = 0, False, False
-        self.error_noise = 0.0  # relative, in the worst standard error
+        self.error_noise = 0.0  # relative, in the worst standard error, from the near rows
+        self.middle_noise = 0.0  # likewise, from the subjects
 
     def plane(self) -> Plane:
         s, spread = self.solution, _MARGIN**2 * self.error + 0.1 * self.solution.rounded_cov
@@ -240,7 +241,7 @@ class _Walk:
     def _noise(self, equations: CondensedEquations, solution: Solution) -> float:
         """What returning only some near rows did to the worst term, in standard errors.
 
-        Sets `error` and `error_noise` too.
+        Sets `error`, `error_noise` and `middle_noise` too.
         """
         h = equations.widths(solution.bandwidth)
         point = equations.narrowed(solution.beta, h, solution.narrowing)
@@ -250,6 +251,8 @@ class _Walk:
         in_estimate = np.sqrt(quadratic(terms, self.error) / variances)
         in_error = equations.thinning_of_variances(point, solution.inverse, solution.cov, terms)
         self.error_noise = float((in_error / variances).max(initial=0) / 2)
+        in_middle = equations.sampling_of_variances(solution.inverse, terms)
+        self.middle_noise = float((in_middle / variances).max(initial=0) / 2)
         return float(in_estimate.max(initial=0))
 
 

@@ -14,9 +14,17 @@ from spark_qrsub.stats.basis import gram
 from spark_qrsub.stats.equations import Equations, invert
 from spark_qrsub.stats.forms import Form, centred_forms
 from spark_qrsub.stats.influence import Subjects
-from spark_qrsub.stats.matrix import Matrix, quadratic
+from spark_qrsub.stats.matrix import Matrix, quadratic, sparse_columns
 from spark_qrsub.stats.pilot import Layout
-from spark_qrsub.stats.refine.request import SMOOTHED, Leverage, Plane, Request, Shape, SubjectDraw
+from spark_qrsub.stats.refine.request import (
+    SMOOTHED,
+    Leverage,
+    Plane,
+    Request,
+    Shape,
+    SubjectDraw,
+    tails_for,
+)
 from spark_qrsub.stats.solve import Solution
 
 NEAR_BYTES = 300e6  # of the rows that one pass returns
@@ -24,10 +32,13 @@ _NEAR_ROWS, _NEAR_ROWS_A_TERM = 15_000, 1_500  # for each τ
 _NEAR_SHARE, _MOST_NEAR_ROWS = 5e-4, 100_000  # of a large table, to spare it a pass
 _LEAST_ROWS_A_TERM = 400
 _SUBJECTS, _SUBJECTS_A_TERM = 20_000, 200
+_SUBJECTS_A_LEVEL = 2000  # while there is room for their rows
 _SUBJECT_BYTES = 150e6
 _SUBJECT_ROWS = 400_000
 _LOOSEST = 16  # a form may be this many times too large or too small for a row
 _OUTLYING = 1e-3  # share of rows for which it may be larger again by as much
+_SNUG = 3  # it is widened until too small by no more, or the band would cut some row's kernel
+_FAIR_WIDENING = 2  # beyond this a dearer form is worth trying
 _JUDGED_ROWS = 20_000
 
 
@@ -69,7 +80,7 @@ class Planner:
         request = Request(
             tuple(planes), self.dither, shape, self._leverage[0], reach, 1, draw, seed
         )
-        wanted = min(rows, self.most_rows(len(planes))) * len(planes)
+        wanted = min(rows * np.sqrt(request.needs).sum(), self.most_rows(1))
         return replace(request, rate=self._rate(request, wanted))
 
     @property
@@ -102,16 +113,19 @@ class Planner:
         exact = np.column_stack([quadratic(judged, matrix) for matrix in matrices])
         used = exact.min(axis=1) > 0
         average = np.mean(matrices / np.median(exact[used], axis=0)[:, None, None], axis=0)
-        for form in chain(
-            preferred, centred_forms(average, self.layout.intercept, self.directions)
-        ):
+        forms = centred_forms(average, self.layout.intercept, self.directions)
+        fitting: list[tuple[float, Form, np.ndarray]] = []
+        for form in chain(preferred, forms):
             precision = invert(form.matrix)
             scales = np.array([np.sum(precision * matrix) for matrix in matrices]) / len(average)
             ratio = np.outer(form.rows(self._judged[used]), scales) / exact[used]
             usual = np.mean(ratio > _LOOSEST) < _OUTLYING
             if usual and ratio.max() < _LOOSEST**2 and ratio.min() > 1 / _LOOSEST:
-                return form, scales
-        return None
+                widening = np.maximum(1 / (_SNUG * ratio.min(axis=0)), 1)
+                fitting.append((widening.max(), form, scales * widening))
+                if widening.max() < _FAIR_WIDENING:
+                    break
+        return min(fitting, key=lambda fit: fit[0])[1:] if fitting else None
 
     @cached_property
     def _leverage(self) -> tuple[Leverage, bool]:
@@ -131,27 +145,36 @@ class Planner:
         form, scales = found
         self._used[:] = [form]
         x = self.probes
-        q = np.maximum(form.rows(x), 1e-300)
+        q = form.rows(x)
         bases = [SMOOTHED * b.base_squares(x, quadratic(x, b.cov)) for b in bandwidths]
         base = np.max(np.array(bases) / scales[:, None], axis=0)
-        return Shape(form, float(base.max()), float(np.quantile(base / q, 0.95)), scales)
+        growths = np.append(base[q > 0] / q[q > 0], 0)
+        growth = max(np.quantile(growths, 0.95), growths.max() / _SNUG)
+        return Shape(form, float(base.max()), float(growth), scales)
 
     @cached_property
     def _draw(self) -> SubjectDraw:
         panel, stands_for = self.sample.panel, self.sample.stands_for
         wanted: float = max(_SUBJECTS, _SUBJECTS_A_TERM * panel.terms)
         wanted = min(wanted, _SUBJECT_BYTES / (8 * panel.terms * len(self.solutions)))
-        mass = panel.total(1 + self._leverage[0].rows(panel))
+        most = min(_SUBJECT_ROWS, _SUBJECT_BYTES / (8 * panel.terms))
+        for_levels = _SUBJECTS_A_LEVEL * sparse_columns(panel.x).sum()
+        draw = SubjectDraw(1.0, tails_for([s.tau for s in self.solutions]), 1.0)
+        under = np.sum([panel.residual(s.beta) <= 0 for s in self.solutions], axis=0)
+        mass = panel.total(draw.chances(self._leverage[0].rows(panel), under))
 
         def taken(rate: float, counted: np.ndarray | float) -> float:
             return float(np.sum(stands_for * counted * np.minimum(rate * mass, 1)))
 
-        rate = 1.0
-        if self.layout.subjects > wanted:
-            rate = _largest(lambda rate: taken(rate, 1.0) <= wanted, 1.0)
-        most = min(_SUBJECT_ROWS, _SUBJECT_BYTES / (8 * panel.terms))
-        chance = np.minimum(rate * mass, 1)
-        return SubjectDraw(rate, min(most / float(stands_for @ (chance * panel.visits)), 1.0))
+        def allowed(rate: float) -> bool:
+            subjects = taken(rate, 1.0)
+            return subjects <= wanted or (
+                subjects <= for_levels and taken(rate, panel.visits) <= most
+            )
+
+        everyone = 1 / draw.tails.min()
+        rate = _largest(allowed, everyone) if self.layout.subjects > wanted else everyone
+        return replace(draw, rate=rate, with_rows=min(most / taken(rate, panel.visits), 1.0))
 
     @cached_property
     def _densities(self) -> dict[float, tuple[np.ndarray, np.ndarray]]:
@@ -169,7 +192,7 @@ class Planner:
         The sample may have no row in so thin a band, so its density counts them too.
         """
         panel, reach = self.sample.panel, request.reach
-        leverage = self._leverage[0].rows(panel)
+        favour = request.favour(request.leverage.rows(panel), request.under(panel))
         nearest = request.squared_distances(panel).min(axis=1)
         inside = np.flatnonzero(nearest < reach**2)
         counted = panel.spread(self.sample.stands_for)
@@ -180,14 +203,14 @@ class Planner:
             for k, (rows, density) in enumerate(pairs)
         )
         near = np.flatnonzero(masses)
-        masses, boost = (counted * masses)[near], np.sqrt(np.maximum(leverage[near], 1))
+        masses = (counted * masses)[near]
 
         def fits(rate: float) -> bool:
             seen = counted[inside] @ replace(request, rate=rate).probabilities(
-                nearest[inside], leverage[inside]
+                nearest[inside], favour[inside]
             )
             # ∫ min(1, a / max(1, t²)) dt from 0 to the reach
-            a = rate * boost
+            a = rate * favour[near]
             sure = np.clip(np.sqrt(a), 1, reach)
             smooth = masses @ (np.minimum(a, 1) * sure + a * (1 / sure - 1 / reach))
             return bool(max(seen, smooth) <= wanted)

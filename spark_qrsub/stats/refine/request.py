@@ -58,19 +58,38 @@ class Leverage:
 
 @dataclass(frozen=True)
 class SubjectDraw:
-    """Who is taken for the covariance. A row adds rate · (1 + ℓ) to its subject's chance.
+    """Who is taken for the covariance. A row adds rate · (1 + ℓ) · tail to its subject's chance.
 
-    So long subjects and outlying ones, who would dominate the sum, are taken with certainty.
+    So long subjects and outlying ones, who would dominate the sum, are taken with certainty. At an
+    extreme τ the few rows beyond the plane carry most of that sum, and `tails` favours them.
     """
 
     rate: float
+    tails: np.ndarray  # (quantiles + 1,) for a row that is on or under so many planes
     with_rows: float  # share of that chance for which the rows are returned, not just the scores
+
+    def chances(self, leverage: np.ndarray, under: np.ndarray) -> np.ndarray:
+        """What each row adds."""
+        return self.rate * (1 + leverage) * self.tails[under]
+
+
+def tails_for(taus: list[float]) -> np.ndarray:
+    """Half follows the root mean square over τ of ψ² / τ(1 - τ), which is best for the sandwich.
+
+    The other half is even, since the same subjects also give the residuals' scale and R¹.
+    """
+    falling = np.sort(taus)[::-1]
+    under = np.arange(len(taus) + 1)[:, None] > np.arange(len(taus))
+    odds = falling / (1 - falling)
+    best = np.sqrt(np.mean(np.where(under, 1 / odds, odds) ** 2, axis=1))
+    shares = -np.diff([1, *falling, 0])
+    return 0.5 + 0.5 * best / (shares @ best)
 
 
 @dataclass(frozen=True)
 class Request:
     """Rows beyond `reach` widths of every plane are only summed. Each of the others is returned
-    too, with the probability min(1, rate · max(ℓ, 1)^½ / max(1, (distance in widths)²))."""
+    too, with the probability min(1, rate · favour / max(1, (distance in widths)²))."""
 
     planes: tuple[Plane, ...]
     dither: float
@@ -89,13 +108,40 @@ class Request:
 
     def squared_distances(self, panel: Panel) -> np.ndarray:
         """From each plane, or from the ramp around it, in widths: (N, quantiles)."""
-        residual = panel.y[:, None] - panel.x @ np.array([plane.beta for plane in self.planes]).T
-        beyond = np.maximum(np.abs(residual) - self.dither / 2, 0)
-        return beyond**2 / np.maximum(self.squared_widths(panel.x), 1e-300)
+        beyond = self._residuals(panel)
+        if self.dither:
+            beyond = np.maximum(np.abs(beyond) - self.dither / 2, 0)
+        widths = self.squared_widths(panel.x)
+        beyond *= beyond
+        beyond /= np.maximum(widths, 1e-300, out=widths)
+        return beyond
 
-    def probabilities(self, nearest: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    def _residuals(self, panel: Panel) -> np.ndarray:
+        fitted = panel.x @ np.array([plane.beta for plane in self.planes]).T
+        return np.subtract(panel.y[:, None], fitted, out=fitted)
+
+    @property
+    def needs(self) -> np.ndarray:
+        """For each plane. In a tail the score varies less, so the same noise in it weighs more."""
+        taus = np.array([plane.tau for plane in self.planes])
+        return (4 * taus * (1 - taus)) ** -0.6
+
+    @property
+    def needs_between(self) -> np.ndarray:
+        """For a row that is on or under so many planes, from the two that it lies between."""
+        falling = self.needs[np.argsort([-plane.tau for plane in self.planes])]
+        return np.sqrt(np.append(falling[0], falling) * np.append(falling, falling[-1]))
+
+    def favour(self, leverage: np.ndarray, under: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(leverage, 1)) * self.needs_between[under]
+
+    def under(self, panel: Panel) -> np.ndarray:
+        """How many planes each row is on or under."""
+        return np.count_nonzero(self._residuals(panel) <= 0, axis=1)
+
+    def probabilities(self, nearest: np.ndarray, favour: np.ndarray) -> np.ndarray:
         """Of being returned, from a row's least squared distance."""
-        chance = self.rate * np.sqrt(np.maximum(leverage, 1)) / np.maximum(nearest, 1)
+        chance = self.rate * favour / np.maximum(nearest, 1)
         return np.minimum(chance, 1) * (nearest < self.reach**2)
 
     def certain(self, k: int, intercept: bool) -> np.ndarray:

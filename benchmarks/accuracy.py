@@ -1,0 +1,100 @@
+"""Refined fits on Spark against the fit of every subject in memory. Prints a row for each table."""
+
+import argparse
+import tempfile
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.ours import session
+from spark_qrsub import quantreg
+from spark_qrsub.options import Options
+from spark_qrsub.stats.memory import fit_everyone, layout_of
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
+from spark_qrsub.study.scenarios import Scenario, skewed_panel
+
+TAUS = (0.05, 0.5, 0.95)
+LEVELS = 30
+
+
+def with_intercept(panel):
+    return replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
+
+
+def with_factor(n, rng):
+    panel = with_intercept(Scenario(covariates=3).draw(n, rng))
+    levels = panel.spread(rng.integers(LEVELS, size=n))
+    return replace(panel, x=np.column_stack([panel.x, np.eye(LEVELS)[levels, 1:]]))
+
+
+def few_long(n, rng):
+    """Twenty subjects have a tenth of the rows, and nearly all of the intercept's variance."""
+    visits = np.where(np.arange(n) < 20, n // 45, 4)
+    starts = np.append(0, np.cumsum(visits))
+    x = rng.standard_normal((starts[-1], 1))
+    y = x[:, 0] + np.repeat(rng.standard_normal(n), visits) + rng.standard_normal(len(x))
+    wave = np.arange(len(x)) - np.repeat(starts[:-1], visits)
+    return with_intercept(Panel(x, y, starts, wave, np.ones(n)))
+
+
+TABLES = {
+    "t₂ terms, as in the benchmark": lambda n, rng: with_intercept(Scenario("I", 10).draw(n, rng)),
+    "normal terms": lambda n, rng: with_intercept(Scenario(heavy=False).draw(n, rng)),
+    "t₂ terms, t₃ errors": lambda n, rng: with_intercept(Scenario("II").draw(n, rng)),
+    "skewed, with missed visits": lambda n, rng: skewed_panel(n, rng)[0],
+    "a few tight subjects": lambda n, rng: spread_panel("few tight", 2500, n, rng)[0],
+    "a fan": lambda n, rng: spread_panel("fan", 2500, n, rng)[0],
+    "1 to 10 visits": lambda n, rng: frequent_visitors(n, rng, True),
+    "a few long subjects": few_long,
+    f"a factor of {LEVELS} levels": with_factor,
+}
+
+
+def frame_of(panel, factor):
+    numbers = panel.terms - factor * (LEVELS - 1)
+    frame = pd.DataFrame({f"x{k}": panel.x[:, k] for k in range(1, numbers)})
+    if factor:
+        levels = panel.x[:, numbers:] @ np.arange(1, LEVELS)
+        frame["g"] = np.array([f"g{k:02}" for k in range(LEVELS)])[levels.astype(int)]
+    formula = f"y ~ {' + '.join(frame.columns)}"
+    return frame.assign(y=panel.y, id=panel.spread(np.arange(panel.subjects))), formula
+
+
+def compare(spark, name, subjects, seeds, folder):
+    rng = np.random.default_rng(1)
+    panel = TABLES[name](subjects, rng)
+    frame, formula = frame_of(panel, TABLES[name] is with_factor)
+    frame.sample(frac=1, random_state=rng).to_parquet(f"{folder}/t", row_group_size=200_000)
+    full = fit_everyone(panel, layout_of(panel, True), Options(TAUS, size=subjects))
+    errors = np.sqrt(np.einsum("tkk->tk", full.covariances)).ravel()
+    table, gaps, ratios, passes = spark.read.parquet(f"{folder}/t"), [], [], []
+    for seed in range(seeds):
+        fit = quantreg(table, formula, "id", tau=TAUS, refine=True, seed=seed)
+        gaps.append(np.abs(fit.tidy().estimate - full.coefficients.ravel()) / errors)
+        ratios.append(fit.tidy().std_error / errors)
+        passes.append(fit.passes)
+    cells = f"{max(passes)} | {np.max(gaps):.2f} | {np.min(ratios):.2f} to {np.max(ratios):.2f}"
+    print(f"| {name} | {panel.rows / 1e6:.1f}M | {cells} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--subjects", type=int, default=500_000)
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--only", default="", help="the tables with this in their names")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    spark = session()
+    print("| Table | Rows | Most passes | Largest gap, in standard errors | Ratio of the errors |")
+    print("| --- | --- | --- | --- | --- |")
+    for name in TABLES:
+        if args.only in name:
+            with tempfile.TemporaryDirectory() as folder:
+                compare(spark, name, args.subjects, args.seeds, folder)
+
+
+if __name__ == "__main__":
+    main()
