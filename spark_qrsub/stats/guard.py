@@ -70,7 +70,9 @@ def imbalance(
     """The unsmoothed score less the smoothed one, which at a root is the unsmoothed score."""
     residual = equations.residual(beta)
     changed = equations.signs(residual) - equations.at(beta, narrowing * h, residual).psi
-    return (changed * (np.abs(residual) > _ON_THE_PLANE * h)) @ equations.z
+    # A row counts by degrees, or one of high leverage would tip the verdict with any small move.
+    counted = np.clip(np.abs(residual) / (_ON_THE_PLANE * h) - 0.5, 0, 1)
+    return (changed * counted) @ equations.z
 
 
 def _positions(marked: np.ndarray) -> tuple[int, ...]:
