@@ -62,28 +62,27 @@ class SqlPass:
     def condense(self, request: Request) -> Condensed:
         groups = collect(self.query(request))
         groups = groups.sort_values([KEY, *(c for c in ("own", "sides", "cell") if c in groups)])
-        count, sides = groups["count"].to_numpy(), groups["sides"].to_numpy()
-        weight = groups[WEIGHT].to_numpy() if self._weighted else count.astype(float)
-        x = self._mean_terms(groups, weight)
-        psis = [plane.tau - (sides >> k & 1) for k, plane in enumerate(request.planes)]
-        checksum = np.array([count.sum(), groups[Y].sum()])
-
+        if not self._weighted:
+            groups[WEIGHT] = groups["count"].astype(float)
+        checksum = np.array([groups["count"].sum(), groups[Y].sum()])
+        far, single = groups[groups["own"] == 0], groups[groups["own"] != 0]
         # Only a subject's identical rows share a key of their own.
-        single = np.flatnonzero(groups["own"].to_numpy())
-        single = np.repeat(single, count[single])
-        keys, y = groups[KEY].to_numpy()[single], (groups[Y].to_numpy() / count)[single]
-        rows = near_panel(x[single], y, (weight / count)[single])
+        single = single.take(np.repeat(np.arange(len(single)), single["count"]))
+        keys, sides = single[KEY].to_numpy(), single["sides"].to_numpy()
+        y, weight = ((single[name] / single["count"]).to_numpy() for name in (Y, WEIGHT))
+        rows, far_x = near_panel(self._mean_terms(single), y, weight), self._mean_terms(far)
         distances, leverage = request.squared_distances(rows), request.leverage.rows(rows)
         favour = request.favour(leverage, request.under(rows))
         probability = request.probabilities(distances.min(axis=1), favour)
-        wanted = (sides[single] & _NEAR > 0)[:, None] & (distances < request.reach**2)
+        wanted = (sides & _NEAR > 0)[:, None] & (distances < request.reach**2)
 
         bands = []
-        for psi, plane, near in zip(psis, request.planes, wanted.T, strict=True):
-            own, w, chance = rows.x[near], rows.weight[near], probability[near]
-            panel = near_panel(own, y[near], w / chance)
-            score = (weight * psi) @ x
-            bands.append(Band(score, panel, None, psi[single[near]], chance, plane.correlation))
+        for k, (plane, near) in enumerate(zip(request.planes, wanted.T, strict=True)):
+            psi, far_psi = (plane.tau - (s >> k & 1) for s in (sides, far["sides"].to_numpy()))
+            score = (weight * psi) @ rows.x + (far[WEIGHT].to_numpy() * far_psi) @ far_x
+            chance = probability[near]
+            panel = near_panel(rows.x[near], y[near], weight[near] / chance)
+            bands.append(Band(score, panel, None, psi[near], chance, plane.correlation))
 
         subjects = None
         if request.subjects is not None and self._scouting is not None:
@@ -92,7 +91,7 @@ class SqlPass:
             chances = request.subjects.chances(leverage[taken], self._scouting.under(theirs))
             subjects = _subjects(theirs, keys[taken], chances)
         elif request.subjects is not None:
-            self._keys = np.unique(keys[sides[single] & _SCOUT > 0])
+            self._keys = np.unique(keys[sides & _SCOUT > 0])
             self._scouting = request
         return Condensed(bands, subjects, checksum)
 
@@ -177,9 +176,9 @@ class SqlPass:
             )
         )
 
-    def _mean_terms(self, groups: pd.DataFrame, weight: np.ndarray) -> np.ndarray:
+    def _mean_terms(self, groups: pd.DataFrame) -> np.ndarray:
         """Each group's weighted mean of the terms, in the basis."""
-        design = self._design
+        design, weight = self._design, groups[WEIGHT].to_numpy()
         means = {n: groups[f"v{k}"].to_numpy() / weight for k, n in enumerate(_products(design))}
         means[()] = np.ones(len(groups))
         levels = [len(factor.levels) for factor in design.factors]

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 
 from spark_qrsub.engine.sql.names import KEY
 
-_NUMBER = re.compile(r"\((-?[0-9][0-9.e+-]*D)\)")  # as `sql.literal` writes it
+_NUMBER = re.compile(r"(?<!\w)\((-?[0-9][0-9.e+-]*D)\)")  # as `sql.literal` writes it
 _MOST_FIELDS = 95  # Spark generates no code for over 100, and counts those of a struct
 
 
