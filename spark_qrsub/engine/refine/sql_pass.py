@@ -3,8 +3,7 @@
 Far rows share a key that says on which side of each plane they lie and which levels they have, so
 each group comes back as one heavy row. A row that is wanted for itself has a key of its own.
 
-The covariance's subjects take two passes: the first finds their keys, the second their rows. Every
-pass has the steps of both, so that one compiled class serves them all.
+The covariance's subjects take two passes: the first finds their keys, the second their rows.
 """
 
 from __future__ import annotations
@@ -20,7 +19,7 @@ from pyspark.sql import functions as F
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
 from spark_qrsub.engine.runtime.actions import collect
-from spark_qrsub.engine.sql import design_sql, shared_code
+from spark_qrsub.engine.sql import design_sql
 from spark_qrsub.engine.sql.names import KEY, WEIGHT, Y, number_column
 from spark_qrsub.formula.design import Design
 from spark_qrsub.stats.basis import Basis
@@ -34,7 +33,6 @@ _MOST_GROUPS = 300_000
 _MOST_SUMS = 90  # Spark generates no code for a stage of over 100 columns
 _FORM_PRODUCTS = 200
 _STEP_QUANTILES = 5
-_DECOYS = 200
 _NEAR, _SCOUT = 1 << 61, 1 << 62
 
 
@@ -99,11 +97,12 @@ class SqlPass:
         shape, design = request.shape, self._design
         assert shape is not None
         rows = design_sql.never_null(self._table.rows, design, [Y, *[WEIGHT] * self._weighted])
-        rows = _marked(rows, self._listed(request))
+        if request.subjects is not None and self._keys is not None:
+            rows = _marked(rows, self._keys)
         columns = rows.columns
         squared_weight = f"{WEIGHT} * {WEIGHT} * " if self._weighted else ""
         leverage = design_sql.form(design, request.leverage.form.raw(self._basis))
-        rows = rows.selectExpr(  # the forms seldom change from pass to pass
+        rows = rows.selectExpr(
             *columns,
             f"{design_sql.form(design, shape.form.raw(self._basis))} AS q",
             f"{squared_weight}{leverage} * {sql.literal(1 / request.leverage.typical)} AS leverage",
@@ -115,19 +114,12 @@ class SqlPass:
         chance = f"{_by_side(request.rate * request.needs_between)} * sqrt(greatest(leverage, 1D))"
         high, low = sql.two_uniforms(f"{KEY}, {Y}", request.seed, "refine")
         thinned = f"{high} * greatest(nearest * nearest / {width}, 1D) < {chance}"
-        near = f"if(nearest * nearest < {reach} * {width} AND {thinned}, {_NEAR}L, 0L)"
-        draw = request.subjects if self._keys is None else None
-        rates = draw.rate * draw.tails if draw else np.zeros(len(request.planes) + 1)
-        scout = f"if({low} < {_by_side(rates)} * (1D + leverage), {_SCOUT}L, 0L)"
-        rows = shared_code.select(rows, columns, f"sides | {near} | {scout} AS sides")
+        flags = f"if(nearest * nearest < {reach} * {width} AND {thinned}, {_NEAR}L, 0L)"
+        if (draw := request.subjects) is not None and self._keys is None:
+            scouts = f"{low} < {_by_side(draw.rate * draw.tails)} * (1D + leverage)"
+            flags += f" | if({scouts}, {_SCOUT}L, 0L)"
+        rows = rows.selectExpr(*columns, f"sides | {flags} AS sides")
         return self._grouped(rows, columns)
-
-    def _listed(self, request: Request) -> np.ndarray:
-        """The subjects to fetch. With none, the JVM would compile fetching out of the first pass,
-        and start again in the second."""
-        if request.subjects is not None and self._keys is not None:
-            return self._keys
-        return np.union1d(self._table.screened.rows[KEY].unique()[:_DECOYS], [0])
 
     def _with_sides(self, rows: DataFrame, columns: list[str], request: Request) -> DataFrame:
         """With a bit for each plane that the row is on or under, and its least scaled |ε|.
@@ -149,9 +141,8 @@ class SqlPass:
                 nearest.append(f"abs({e}) * {sql.literal(request.shape.scales[k] ** -0.5)}")
             if first:
                 sides = f"if(sides < 0, bigint({never} OR isnan(nearest)), sides)"
-            rows = shared_code.select(
-                rows,
-                columns,
+            rows = rows.selectExpr(
+                *columns,
                 f"{sides} | {' | '.join(bits)} AS sides",
                 f"least({', '.join(nearest)}, double('Infinity')) AS nearest",
             )
@@ -159,7 +150,9 @@ class SqlPass:
         return rows
 
     def _grouped(self, rows: DataFrame, columns: list[str]) -> DataFrame:
-        design, single = self._design, f"sides >= {_NEAR}L OR fetched"
+        design, single = self._design, f"sides >= {_NEAR}L"
+        if "fetched" in columns:
+            single += " OR fetched"
         own = f"if({single}, xxhash64({', '.join(columns)}) | 1L, 0L) AS own"
         cell = design_sql.cell(range(len(design.factors)), [len(f.levels) for f in design.factors])
         weight = [WEIGHT] * self._weighted

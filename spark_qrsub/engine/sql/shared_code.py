@@ -1,8 +1,9 @@
 """Projections whose generated code does not depend on their numbers.
 
-Spark writes a double into the code that it generates, so each pass with new coefficients would be
-a new class, and run slowly until the JVM had compiled it. That takes about as long as scanning ten
-million rows. The fields of a struct are passed by reference, and the compiled class serves again.
+Spark writes a double into the code that it generates, so a scan with new numbers is a new class,
+and runs slowly until the JVM has compiled it. The fields of a struct are passed by reference, and
+the compiled class serves the next fit too. Each costs a little at every use, so this pays only for
+a short expression: a refining pass is no quicker for it.
 """
 
 from __future__ import annotations

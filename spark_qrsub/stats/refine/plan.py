@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from spark_qrsub.stats.refine.request import (
 from spark_qrsub.stats.solve import Solution
 
 NEAR_BYTES = 300e6  # of the rows that one pass returns
-_NEAR_ROWS, _NEAR_ROWS_A_TERM = 15_000, 1_500  # for each τ
+_NEAR_ROWS, _NEAR_ROWS_A_TERM = 20_000, 1_500  # for each τ
 _NEAR_SHARE, _MOST_NEAR_ROWS = 5e-4, 100_000  # of a large table, to spare it a pass
 _LEAST_ROWS_A_TERM = 400
 _SUBJECTS, _SUBJECTS_A_TERM = 20_000, 200
@@ -51,7 +50,6 @@ class Planner:
     layout: Layout
     dither: float
     directions: int | None  # the most that a form may have in SQL; None if SQL cannot serve
-    _used: list[Form] = field(default_factory=list)  # the last pass's form
 
     @property
     def usual_rows(self) -> float:
@@ -103,9 +101,7 @@ class Planner:
     def _exact_leverage(self) -> np.ndarray:
         return quadratic(self.sample.panel.matrix, self._hat)
 
-    def _form_for(
-        self, matrices: Sequence[np.ndarray], preferred: Sequence[Form] = ()
-    ) -> tuple[Form, np.ndarray] | None:
+    def _form_for(self, matrices: Sequence[np.ndarray]) -> tuple[Form, np.ndarray] | None:
         """The cheapest form that a multiple brings close to each matrix, and those multiples."""
         if self.directions is None:
             return None
@@ -113,9 +109,8 @@ class Planner:
         exact = np.column_stack([quadratic(judged, matrix) for matrix in matrices])
         used = exact.min(axis=1) > 0
         average = np.mean(matrices / np.median(exact[used], axis=0)[:, None, None], axis=0)
-        forms = centred_forms(average, self.layout.intercept, self.directions)
         fitting: list[tuple[float, Form, np.ndarray]] = []
-        for form in chain(preferred, forms):
+        for form in centred_forms(average, self.layout.intercept, self.directions):
             precision = invert(form.matrix)
             scales = np.array([np.sum(precision * matrix) for matrix in matrices]) / len(average)
             ratio = np.outer(form.rows(self._judged[used]), scales) / exact[used]
@@ -139,11 +134,10 @@ class Planner:
     def _shape(self, planes: Sequence[Plane]) -> Shape | None:
         bandwidths = [p.bandwidth for p in planes if isinstance(p.bandwidth, Bandwidth)]
         moves = [p.spread + SMOOTHED * b.cov for p, b in zip(planes, bandwidths, strict=True)]
-        found = self._form_for(moves, self._used)  # the same form needs no new code
+        found = self._form_for(moves)
         if found is None:
             return None
         form, scales = found
-        self._used[:] = [form]
         x = self.probes
         q = form.rows(x)
         bases = [SMOOTHED * b.base_squares(x, quadratic(x, b.cov)) for b in bandwidths]

@@ -70,26 +70,6 @@ def test_independence_is_refined_in_sql(rows, store, used):
     assert_same(fit, quantreg(table.repartition(5, "z"), FORMULA, "id", **settings))
 
 
-@pytest.mark.classic
-def test_every_pass_generates_the_same_code(spark, rows, store, used, monkeypatch, capsys):
-    """New code runs slowly until the JVM has compiled it."""
-    query, programs = SqlPass.query, []
-
-    def explained(self, request):
-        spark.conf.set("spark.sql.adaptive.enabled", "false")  # or no code exists before it runs
-        try:
-            query(self, request).explain("codegen")
-        finally:
-            spark.conf.unset("spark.sql.adaptive.enabled")
-        programs.append(re.findall(r"^/\*.*", capsys.readouterr().out, re.MULTILINE))
-        return query(self, request)
-
-    monkeypatch.setattr(SqlPass, "query", explained)
-    quantreg(store(rows), "y ~ x + z + g", "id", size=1500, refine=True)
-    assert len(programs) > 1 and len(programs[0]) > 500
-    assert all(program == programs[0] for program in programs)
-
-
 def test_the_penalty_is_refined_too(rows, store, used):
     fit = quantreg(store(rows), FORMULA, "id", size=1500, refine=True, penalty="alasso")
     assert_close_to_everyone(fit, rows, penalty="alasso")
@@ -144,4 +124,4 @@ def test_no_generated_method_is_too_large_to_compile(
     finally:
         spark.conf.unset("spark.sql.adaptive.enabled")
     sizes = [int(size) for size in re.findall(r"maxMethodCodeSize:(\d+)", capsys.readouterr().out)]
-    assert len(sizes) == 3 and max(sizes) < 8000, sizes
+    assert len(sizes) == 2 and max(sizes) < 8000, sizes
