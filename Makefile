@@ -9,8 +9,11 @@ PYTEST := -m pytest -q
 demo: java .venv/ready
 	@$(BIN)/python examples/nlswork.py
 
+# A test session keeps about one core busy, so those that need no SparkSession run beside the rest.
 test: java .venv/ready
-	$(BIN)/python $(PYTEST) -m "not platform"
+	$(BIN)/python $(PYTEST) -m "not platform and not session" -p no:cacheprovider & beside=$$!; \
+	$(BIN)/python $(PYTEST) -m "not platform and session"; status=$$?; \
+	wait $$beside && exit $$status
 
 test-connect: java .venv/ready
 	$(BIN)/python $(PYTEST) -m "not platform" --connect

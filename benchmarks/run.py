@@ -61,7 +61,7 @@ def main():
     parser.add_argument("cases", nargs="*", help="only these of ours, and no results file")
     parser.add_argument("--scale", type=float, default=1, help="of 2 million subjects")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=int, default=60, help="seconds for a peer's fit")
+    parser.add_argument("--limit", type=int, default=75, help="seconds for a peer's fit")
     args = parser.parse_args()
     runs, unfinished = measure("ours", args.scale, args.repeats, *args.cases)[0], {}
     if args.cases:

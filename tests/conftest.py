@@ -19,7 +19,11 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker("session")
     if config.getoption("--connect"):
         items[:] = [i for i in items if "spark" in i.fixturenames and "classic" not in i.keywords]
 
