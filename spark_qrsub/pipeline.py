@@ -161,6 +161,7 @@ def _model(
             *notes,
             *doubts.readings(table, options),
             *doubts.about_rare_cells(drawn),
+            *doubts.about_refined(estimates),
             *(() if options.refine else doubts.about_refining(estimates, drawn.probability)),
         ),
         warnings=(

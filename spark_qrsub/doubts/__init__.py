@@ -1,6 +1,6 @@
 """What to tell the user about a fit: notes, warnings with a way out, and why it was refused."""
 
-from spark_qrsub.doubts.estimates import about_estimates, about_refining
+from spark_qrsub.doubts.estimates import about_estimates, about_refined, about_refining
 from spark_qrsub.doubts.rank import collinear, missed
 from spark_qrsub.doubts.table import about_draw, about_rare_cells, readings
 
@@ -8,6 +8,7 @@ __all__ = [
     "about_draw",
     "about_estimates",
     "about_rare_cells",
+    "about_refined",
     "about_refining",
     "collinear",
     "missed",

@@ -18,7 +18,7 @@ _FEW_SUBJECTS = 30
 _FEW_DECIDING = 10
 _TAIL_ROWS_A_TERM = 10
 _TELLING_CLIP = 0.01
-_TELLING_NOISE = 0.1
+_NOTABLE_NOISE, _TELLING_NOISE = 0.035, 0.1
 _TELLING_GAIN = 1.1
 
 
@@ -71,6 +71,15 @@ def about_estimates(
         )
     yield from _about_ties(estimates, names)
     yield from _about_correlation(estimates, names, options)
+
+
+def about_refined(estimates: Estimates) -> Iterator[str]:
+    """A note on noise in the standard errors that is too small for a warning."""
+    if _NOTABLE_NOISE < estimates.error_noise <= _TELLING_NOISE:
+        yield (
+            "The estimates use every subject and their standard errors a sample, so the least "
+            f"certain of those may be off by about {estimates.error_noise:.0%}."
+        )
 
 
 def about_refining(estimates: Estimates, probability: np.ndarray) -> Iterator[str]:

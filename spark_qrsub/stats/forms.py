@@ -13,7 +13,7 @@ import numpy as np
 
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.equations import invert
-from spark_qrsub.stats.matrix import row_dots
+from spark_qrsub.stats.matrix import Matrix, Rows, row_dots
 
 _CACHED_VALUES = 30_000  # so many at a time stay in the processor's cache
 
@@ -26,7 +26,9 @@ class Form:
     diagonal: np.ndarray  # (p,)
     directions: np.ndarray  # (k, p)
 
-    def rows(self, x: np.ndarray) -> np.ndarray:
+    def rows(self, x: Rows) -> np.ndarray:
+        if isinstance(x, Matrix):
+            return self.rows(x.dense) if x.plain else self._split_rows(x)
         step = max(_CACHED_VALUES // x.shape[1], 1)
         return np.concatenate([self._rows(x[k : k + step]) for k in range(0, len(x) or 1, step)])
 
@@ -34,6 +36,14 @@ class Form:
         d = x - self.centre
         plain, along = d * self.diagonal, d @ self.directions.T
         return row_dots(plain, plain) + row_dots(along, along)
+
+    def _split_rows(self, x: Matrix) -> np.ndarray:
+        plain = (x.dense - self.centre[x.columns]) * self.diagonal[x.columns]
+        along = x @ self.directions.T - self.directions @ self.centre
+        offset = self.diagonal * self.centre
+        at_zero, values = np.delete(offset, x.columns), x.values * self.diagonal[x.positions]
+        sparse = at_zero @ at_zero + row_dots(values, values - 2 * offset[x.positions])
+        return row_dots(plain, plain) + row_dots(along, along) + np.maximum(sparse, 0)
 
     @property
     def matrix(self) -> np.ndarray:

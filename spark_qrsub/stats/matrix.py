@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-_LEAST_SPARSE = 16  # columns; fewer are quicker left dense
+LEAST_SPARSE = 16  # columns; fewer are quicker left dense
 _SPARSE_SHARE = 0.1  # of a column's values that are not zero
 _JUDGED_ROWS = 2000
 
@@ -34,9 +34,9 @@ class Matrix:
         if isinstance(x, Matrix):
             return x
         rows, terms = x.shape
-        if terms >= _LEAST_SPARSE and rows:
+        if terms >= LEAST_SPARSE and rows:
             sparse = sparse_columns(x)
-            if sparse.sum() >= _LEAST_SPARSE and (split := cls._split(x, sparse)) is not None:
+            if sparse.sum() >= LEAST_SPARSE and (split := cls._split(x, sparse)) is not None:
                 return split
         return cls(terms, np.arange(terms), x, np.empty((rows, 0), int), np.empty((rows, 0)))
 
@@ -58,8 +58,16 @@ class Matrix:
         return len(self.dense)
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.terms
+
+    @property
     def array(self) -> np.ndarray:
-        return self.dense if self._plain else self @ np.eye(self.terms)
+        if self.plain:
+            return self.dense
+        x = self._sparse.toarray()
+        x[:, self.columns] = self.dense
+        return x
 
     def take(self, rows: np.ndarray) -> Matrix:
         parts = (part.take(rows, axis=0) for part in (self.dense, self.positions, self.values))
@@ -71,7 +79,7 @@ class Matrix:
         return Matrix(self.terms, self.columns, dense, self.positions, values)
 
     def __matmul__(self, right: np.ndarray) -> np.ndarray:
-        if self._plain:
+        if self.plain:
             return self.dense @ right
         product = self._sparse @ right
         product += self.dense @ right[self.columns]
@@ -79,7 +87,7 @@ class Matrix:
 
     def __rmatmul__(self, left: np.ndarray) -> np.ndarray:
         """`left` is (N,)."""
-        if self._plain:
+        if self.plain:
             return left @ self.dense
         product = left @ self._sparse
         product[self.columns] = left @ self.dense
@@ -87,7 +95,7 @@ class Matrix:
 
     def combined(self, weights: csr_matrix) -> np.ndarray:
         """`weights @ self`."""
-        if self._plain:
+        if self.plain:
             return weights @ self.dense
         product = (weights @ self._sparse).toarray()
         product[:, self.columns] = weights @ self.dense
@@ -95,7 +103,7 @@ class Matrix:
 
     def cross(self, other: Matrix) -> np.ndarray:
         """self' other, (p, p)."""
-        if self._plain and other._plain:
+        if self.plain and other.plain:
             return self.dense.T @ other.dense
         product = (self._sparse.T @ other._sparse).toarray()
         product[:, other.columns] = self._sparse.T @ other.dense
@@ -113,7 +121,7 @@ class Matrix:
         return total
 
     @property
-    def _plain(self) -> bool:
+    def plain(self) -> bool:
         return len(self.columns) == self.terms
 
     @cached_property

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh
 
 from spark_qrsub.stats.bandwidth import (
     Bandwidth,
@@ -102,9 +101,11 @@ class _Change:
         norm = np.sqrt(np.diag(before + after))
         both = np.outer(norm, norm)
         trace = 1e-12 * np.eye(len(norm))
-        share, vectors = eigh(after / both + trace, (before + after) / both + 2 * trace)
+        # SciPy's generalised `eigh` would wake a second BLAS, whose threads contend with NumPy's.
+        root = np.linalg.inv(np.linalg.cholesky((before + after) / both + 2 * trace))
+        share, vectors = np.linalg.eigh(root @ (after / both + trace) @ root.T)
         share = np.clip(share, 1e-12, 1 - 1e-12)
-        self.whiten = vectors / norm[:, None] / np.sqrt(1 - share)  # W'ΣW = I, before
+        self.whiten = root.T @ vectors / norm[:, None] / np.sqrt(1 - share)  # W'ΣW = I, before
         self.logs = np.log(share / (1 - share))
 
     def size(self, step: np.ndarray) -> float:

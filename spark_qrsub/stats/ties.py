@@ -40,7 +40,7 @@ def piled_terms(
     near `rows`, whose bandwidths are h, are smoothed more, with and without the `repeated` ones.
     The others show what a skewed density alone would do.
     """
-    x, z = equations.panel.x[rows], equations.z.take(rows).array
+    x, z = equations.panel.matrix.take(rows), equations.z.take(rows)
     residual = equations.panel.y[rows] - x @ solution.beta
     usual = smoothed(residual, h, equations.dither)[1]
 
@@ -48,7 +48,7 @@ def piled_terms(
         gained = smoothed(residual, times * h, equations.dither)[1] - usual
         jacobian, covs = solution.jacobian, []
         for chosen in (~repeated, repeated):
-            jacobian = jacobian + (z[chosen] * gained[chosen, None]).T @ x[chosen]
+            jacobian = jacobian + z.scaled(gained * chosen).cross(x)
             change = invert_kept(jacobian, solution.beta, penalty) @ solution.jacobian
             covs.append(sandwich(change, solution.cov))
         return covs

@@ -3,6 +3,7 @@ import pytest
 from scipy.sparse import random as random_sparse
 
 from spark_qrsub.stats import matrix
+from spark_qrsub.stats.forms import Form
 from spark_qrsub.stats.matrix import Matrix, quadratic
 from spark_qrsub.stats.panel import Panel
 from tests.panels import errors, fit_panel
@@ -30,7 +31,9 @@ def test_every_product_is_numpys(left, right):
     assert ours.dense.shape[1] == (5 if left == "factors" else 70)
     middle, weight, rows = rng.normal(size=(70, 70)), rng.normal(size=ROWS), np.array([5, 0, 5])
     sums = random_sparse(30, ROWS, 0.1, "csr", random_state=0)
+    form = Form(middle[0], middle[1], middle[2:5])
     for found, expected in [
+        (form.rows(ours), form.rows(x)),
         (ours.array, x),
         (ours @ middle[0], x @ middle[0]),
         (ours @ middle, x @ middle),
@@ -55,7 +58,7 @@ def test_skipping_a_factors_zeros_changes_no_fit(corr, monkeypatch):
     settings = {"tau": [0.3, 0.6], "corr": corr, "size": 10**6}
     split = fit_panel(Panel.balanced(x, y), **settings)
     assert split.subjects.panel.matrix.dense.shape[1] == 2
-    monkeypatch.setattr(matrix, "_LEAST_SPARSE", 10**6)
+    monkeypatch.setattr(matrix, "LEAST_SPARSE", 10**6)
     dense = fit_panel(Panel.balanced(x, y), **settings)
     assert np.all(np.abs(split.coefficients - dense.coefficients) < 1e-6 * errors(dense))
     np.testing.assert_allclose(errors(split), errors(dense), rtol=1e-6)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from spark_qrsub.doubts import about_estimates
+from spark_qrsub.doubts import about_estimates, about_refined
 from spark_qrsub.options import Options
 from spark_qrsub.stats.forms import centred_forms
 from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine import blocks, passes, plan
-from spark_qrsub.stats.refine.request import Plane
+from spark_qrsub.stats.refine.request import InSql, Plane
 from spark_qrsub.study.hard_panels import spread_panel
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 from tests.panels import errors, fit_panel
@@ -128,9 +128,8 @@ def test_no_level_of_a_factor_is_left_with_a_thin_band():
     (solution,), rows = fit.solutions, fit.subjects.panel.x
     plane = Plane(0.5, solution.beta, solution.correlation, solution.bandwidth, 1, solution.cov)
     for directions in (0, 5):
-        planner = plan.Planner(
-            fit.subjects, fit.solutions, layout_of(fit.subjects.panel, True), 0, directions
-        )
+        layout = layout_of(fit.subjects.panel, True)
+        planner = plan.Planner(fit.subjects, fit.solutions, layout, 0, InSql(directions, levels))
         request = planner.request([plane], 1000, False, 0)
         ratio = request.squared_widths(rows)[:, 0] / plane.squared_widths(rows)
         assert ratio.min() > 0.3
@@ -170,3 +169,5 @@ def test_many_terms_with_little_room_still_converge(monkeypatch):
         return " ".join(about_estimates(noisy, ["x"] * levels, layout_of(panel, True), Options()))
 
     assert told(fit.error_noise) == "" and "off by about 20%" in told(0.2)
+    noted = [" ".join(about_refined(replace(fit, error_noise=n))) for n in (0.02, 0.06, 0.2)]
+    assert noted[0] == noted[2] == "" and "off by about 6%" in noted[1]

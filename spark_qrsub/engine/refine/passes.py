@@ -10,7 +10,7 @@ import numpy as np
 
 from spark_qrsub.engine.intake.checked_table import Table
 from spark_qrsub.engine.refine.block_pass import BlockPass
-from spark_qrsub.engine.refine.sql_pass import SqlPass, most_directions
+from spark_qrsub.engine.refine.sql_pass import SqlPass
 from spark_qrsub.engine.runtime.stages import Stages
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.panel import Panel
@@ -24,23 +24,19 @@ def passes_over(table: Table, basis: Basis, quantiles: int, stage: Stages) -> It
     """Whatever the passes persist is released on leaving."""
     with ExitStack() as stack:
         blocks = BlockPass(table.rows, table.decoder, table.layout, basis, stack)
-        yield _Passes(
-            SqlPass(table, basis), blocks, most_directions(table.design, quantiles), stage
-        )
+        yield _Passes(SqlPass(table, basis), blocks, quantiles, stage)
 
 
 class _Passes(Blocks):
-    def __init__(
-        self, in_sql: SqlPass, blocks: BlockPass, directions: int | None, stage: Stages
-    ) -> None:
-        self.directions = directions
-        self._in_sql, self._blocks, self._stage, self._numbers = in_sql, blocks, stage, count(1)
+    def __init__(self, grouped: SqlPass, blocks: BlockPass, quantiles: int, stage: Stages) -> None:
+        self.in_sql = grouped.allows(quantiles)
+        self._grouped, self._blocks, self._stage, self._numbers = grouped, blocks, stage, count(1)
 
     def condense(self, request: Request) -> Condensed:
         if request.shape is None:
             return super().condense(request)
         with self._next():
-            return self._in_sql.condense(request)
+            return self._grouped.condense(request)
 
     def gather(self, of_block: Callable[[Panel, np.ndarray], Piece]) -> Piece:
         with self._next():

@@ -9,7 +9,6 @@ The covariance's subjects take two passes: the first finds their keys, the secon
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,15 +17,15 @@ from pyspark.sql import functions as F
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
+from spark_qrsub.engine.refine.group_terms import CELL, GroupTerms
 from spark_qrsub.engine.runtime.actions import collect
 from spark_qrsub.engine.sql import design_sql
-from spark_qrsub.engine.sql.names import KEY, WEIGHT, Y, number_column
-from spark_qrsub.formula.design import Design
+from spark_qrsub.engine.sql.names import KEY, WEIGHT, Y
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.influence import Subjects
 from spark_qrsub.stats.panel import Panel, starts_of
-from spark_qrsub.stats.refine.condensed import Band, Condensed, near_panel
-from spark_qrsub.stats.refine.request import Request
+from spark_qrsub.stats.refine.condensed import Band, Condensed, NearRows
+from spark_qrsub.stats.refine.request import InSql, Request
 
 _MOST_QUANTILES = 60  # bits of a long, beside the two flags
 _MOST_GROUPS = 300_000
@@ -36,62 +35,65 @@ _STEP_QUANTILES = 5
 _NEAR, _SCOUT = 1 << 61, 1 << 62
 
 
-def most_directions(design: Design, quantiles: int) -> int | None:
-    """How many a form may have in this design's SQL; None if its sums are too many for SQL."""
-    cells = math.prod(len(factor.levels) for factor in design.factors)
-    columns = max(len(_products(design)), len(design.numbers) + len(design.factors))
-    if quantiles > _MOST_QUANTILES or 2 * quantiles * cells > _MOST_GROUPS or columns > _MOST_SUMS:
-        return None
-    return max(_FORM_PRODUCTS // len(design.blocks), 2)
-
-
-def _products(design: Design) -> list[tuple[int, ...]]:
-    """The products of numbers from which, with the levels, every term follows."""
-    return [numbers for numbers in dict.fromkeys(b.numbers for b in design.blocks) if numbers]
-
-
 class SqlPass:
     def __init__(self, table: Table, basis: Basis) -> None:
         self._table, self._design, self._basis = table, table.design, basis
+        self._terms = GroupTerms(table.design, basis)
         self._weighted = WEIGHT in table.prepared.columns
         self._keys: np.ndarray | None = None  # of the covariance's subjects
         self._scouting: Request | None = None  # the pass that found them
 
+    def allows(self, quantiles: int) -> InSql | None:
+        """None if this design's sums are too many for SQL."""
+        design, terms = self._design, self._terms
+        groups = 2 * quantiles * math.prod(terms.levels)
+        columns = max(len(terms.summands(False)), len(design.numbers) + len(design.factors))
+        if quantiles > _MOST_QUANTILES or groups > _MOST_GROUPS or columns > _MOST_SUMS:
+            return None
+        return InSql(max(_FORM_PRODUCTS // len(design.blocks), 2), terms.values)
+
     def condense(self, request: Request) -> Condensed:
-        groups = collect(self.query(request))
-        groups = groups.sort_values([KEY, *(c for c in ("own", "sides", "cell") if c in groups)])
-        if not self._weighted:
-            groups[WEIGHT] = groups["count"].astype(float)
-        checksum = np.array([groups["count"].sum(), groups[Y].sum()])
-        far, single = groups[groups["own"] == 0], groups[groups["own"] != 0]
-        # Only a subject's identical rows share a key of their own.
-        single = single.take(np.repeat(np.arange(len(single)), single["count"]))
+        far, single = self._groups(request)
         keys, sides = single[KEY].to_numpy(), single["sides"].to_numpy()
         y, weight = ((single[name] / single["count"]).to_numpy() for name in (Y, WEIGHT))
-        rows, far_x = near_panel(self._mean_terms(single), y, weight), self._mean_terms(far)
+        checksum = np.array([far["count"].sum() + len(y), far[Y].sum() + y.sum()])
+        rows, far_x = NearRows.of(self._terms.means(single), y, weight), self._terms.means(far)
         distances, leverage = request.squared_distances(rows), request.leverage.rows(rows)
         favour = request.favour(leverage, request.under(rows))
         probability = request.probabilities(distances.min(axis=1), favour)
         wanted = (sides & _NEAR > 0)[:, None] & (distances < request.reach**2)
 
         bands = []
-        for k, (plane, near) in enumerate(zip(request.planes, wanted.T, strict=True)):
+        for k, plane in enumerate(request.planes):
             psi, far_psi = (plane.tau - (s >> k & 1) for s in (sides, far["sides"].to_numpy()))
             score = (weight * psi) @ rows.x + (far[WEIGHT].to_numpy() * far_psi) @ far_x
+            near = np.flatnonzero(wanted[:, k])
             chance = probability[near]
-            panel = near_panel(rows.x[near], y[near], weight[near] / chance)
+            panel = NearRows.of(rows.x.take(near), y[near], weight[near] / chance)
             bands.append(Band(score, panel, None, psi[near], chance, plane.correlation))
 
         subjects = None
         if request.subjects is not None and self._scouting is not None:
-            taken = np.isin(keys, self._keys)  # type: ignore[arg-type]
-            theirs = rows.take(taken)
+            taken = np.flatnonzero(single[KEY].isin(self._keys))
+            taken = taken[np.argsort(keys[taken], kind="stable")]
+            theirs = NearRows.of(rows.x.take(taken), y[taken], weight[taken])
             chances = request.subjects.chances(leverage[taken], self._scouting.under(theirs))
             subjects = _subjects(theirs, keys[taken], chances)
         elif request.subjects is not None:
             self._keys = np.unique(keys[sides & _SCOUT > 0])
             self._scouting = request
         return Condensed(bands, subjects, checksum)
+
+    def _groups(self, request: Request) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The far groups and the single rows, in an order that no partitioning changes."""
+        groups = collect(self.query(request))
+        if not self._weighted:
+            groups[WEIGHT] = groups["count"].astype(float)
+        own, count = groups["own"].to_numpy(), groups["count"].to_numpy()
+        far = groups[own == 0].sort_values([name for name in ("sides", CELL) if name in groups])
+        order = np.argsort(own)
+        # Only a subject's identical rows share a key of their own.
+        return far, groups.take(np.repeat(order, (count * (own != 0))[order]))
 
     def query(self, request: Request) -> DataFrame:
         shape, design = request.shape, self._design
@@ -150,40 +152,21 @@ class SqlPass:
         return rows
 
     def _grouped(self, rows: DataFrame, columns: list[str]) -> DataFrame:
-        design, single = self._design, f"sides >= {_NEAR}L"
+        terms, single = self._terms, f"sides >= {_NEAR}L"
         if "fetched" in columns:
             single += " OR fetched"
         own = f"if({single}, xxhash64({', '.join(columns)}) | 1L, 0L) AS own"
-        cell = design_sql.cell(range(len(design.factors)), [len(f.levels) for f in design.factors])
-        weight = [WEIGHT] * self._weighted
-        sums = {Y: Y} | {name: name for name in weight}
-        for k, numbers in enumerate(_products(design)):
-            sums[f"v{k}"] = " * ".join([*weight, *map(number_column, numbers)])
+        sums = {name: name for name in (Y, *[WEIGHT] * self._weighted)}
+        sums |= terms.summands(self._weighted)
         return (
-            rows.selectExpr(*columns, "sides", own, f"{cell} AS cell")
-            .groupBy("sides", "own", *["cell"] * bool(design.factors))
+            rows.selectExpr(*columns, "sides", own, f"{terms.cell} AS {CELL}")
+            .groupBy("sides", "own", *[CELL] * bool(terms.levels))
             .agg(
                 F.expr("count(*) AS count"),
                 F.expr(f"bit_or({KEY}) AS {KEY}"),
                 *(F.expr(f"sum({value}) AS {name}") for name, value in sums.items()),
             )
         )
-
-    def _mean_terms(self, groups: pd.DataFrame) -> np.ndarray:
-        """Each group's weighted mean of the terms, in the basis."""
-        design, weight = self._design, groups[WEIGHT].to_numpy()
-        means = {n: groups[f"v{k}"].to_numpy() / weight for k, n in enumerate(_products(design))}
-        means[()] = np.ones(len(groups))
-        levels = [len(factor.levels) for factor in design.factors]
-        codes = np.unravel_index(groups["cell"].to_numpy(), levels) if levels else ()
-        centre, scale = self._basis.centre, self._basis.scale
-        x = np.tile(-centre / scale, (len(groups), 1))
-        for block in design.blocks:
-            column = np.broadcast_to(block.columns[tuple(codes[f] for f in block.factors)], len(x))
-            active = np.flatnonzero(column >= 0)
-            column = column[active]
-            x[active, column] = (means[block.numbers][active] - centre[column]) / scale[column]
-        return x
 
 
 def _by_side(values: np.ndarray) -> str:
@@ -202,11 +185,11 @@ def _marked(rows: DataFrame, keys: np.ndarray) -> DataFrame:
     return joined.selectExpr(*rows.columns, "listed IS NOT NULL AS fetched")
 
 
-def _subjects(rows: Panel, keys: np.ndarray, chances: np.ndarray) -> Subjects:
+def _subjects(rows: NearRows, keys: np.ndarray, chances: np.ndarray) -> Subjects:
     """A subject was found if any of its rows was. Rows with one response shared one trial."""
     trials = pd.DataFrame({KEY: keys, Y: rows.y, "missed": 1 - chances})
     missed = trials.groupby([KEY, Y])["missed"].min().clip(lower=0).groupby(KEY).prod()
     starts = starts_of(keys)
-    panel = replace(rows, starts=starts).weighted(rows.weight)
+    panel = Panel(rows.x.array, rows.y, starts, rows.wave, rows.weight).weighted(rows.weight)
     times = 1 / (1 - missed.to_numpy())
     return Subjects(panel, times, times)

@@ -14,8 +14,8 @@ from spark_qrsub.stats.equations import Equations, check_losses
 from spark_qrsub.stats.influence import Subjects
 from spark_qrsub.stats.kernel import smoothed
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.refine.condensed import Band, Condensed, near_panel
-from spark_qrsub.stats.refine.request import Request
+from spark_qrsub.stats.refine.condensed import Band, Condensed, NearRows
+from spark_qrsub.stats.refine.request import InSql, Request
 
 # Arrays by name. Those in `_SUMS` add up over blocks, and the others are joined end to end.
 Piece = dict[str, np.ndarray]
@@ -26,7 +26,7 @@ _ALPHA_STEP = 1e-4
 class Blocks(ABC):
     """The whole table, with its terms in the basis of the estimates."""
 
-    directions: int | None = None  # see `Planner`
+    in_sql: InSql | None = None  # None if SQL cannot serve
 
     @abstractmethod
     def gather(self, of_block: Callable[[Panel, np.ndarray], Piece]) -> Piece:
@@ -146,7 +146,7 @@ def _assembled(request: Request, piece: Piece) -> Condensed:
                 _nudged(correlation).alpha - correlation.alpha
             )
             score, correlation = score + steps * piece["score_by_alpha"][k], better
-        near = near_panel(x, y, weight / probability)
+        near = NearRows.of(x, y, weight / probability)
         bands.append(Band(score, near, solved, psi, probability, correlation))
 
     subjects = None

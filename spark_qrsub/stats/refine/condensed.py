@@ -10,8 +10,21 @@ import numpy as np
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations, Point, Widths, sandwich
 from spark_qrsub.stats.influence import Subjects
-from spark_qrsub.stats.matrix import Matrix
+from spark_qrsub.stats.matrix import Matrix, Rows
 from spark_qrsub.stats.panel import Panel
+
+_CHUNK_VALUES = 200_000
+
+
+@dataclass(frozen=True)
+class NearRows(Panel):
+    """Each a subject of its own. A factor's zeros are not stored, so many more fit the driver."""
+
+    x: Matrix  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, x: Rows, y: np.ndarray, weight: np.ndarray) -> NearRows:
+        return cls(Matrix.of(x), y, np.arange(len(y) + 1), np.zeros(len(y), dtype=int), weight)
 
 
 @dataclass(frozen=True)
@@ -19,7 +32,7 @@ class Band:
     """One quantile's share of a pass."""
 
     score: np.ndarray  # Σ z ψ over every row of the table, at the plane
-    near: Panel  # the rows returned, each a subject of its own, weighted by w / probability
+    near: NearRows  # the rows returned, weighted by w / probability
     solved: np.ndarray | None  # their rows of R⁻¹X; None under independence
     psi: np.ndarray  # what each of them had in `score`
     probability: np.ndarray
@@ -31,10 +44,6 @@ class Condensed:
     bands: list[Band]
     subjects: Subjects | None  # for the covariance, once they are found
     checksum: np.ndarray  # the table's rows and Σ y, to see whether it changes between passes
-
-
-def near_panel(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Panel:
-    return Panel(x, y, np.arange(len(y) + 1), np.zeros(len(y), dtype=int), weight)
 
 
 class CondensedEquations(Equations):
@@ -110,8 +119,10 @@ class CondensedEquations(Equations):
     ) -> np.ndarray:
         """The deviation of each c'Σc likewise, which a change D in J moves by -2 c'J⁻¹DΣc."""
         variances = point.density**2 * (1 - self.band.probability[point.near])
-        telling = variances > 0
-        rows = point.near[telling]
-        product = self.z.take(rows) @ (contrasts @ inverse).T
-        product *= self.panel.matrix.take(rows) @ (cov @ contrasts.T)
-        return 2 * np.sqrt(variances[telling] @ np.square(product, out=product))
+        left, right, total = (contrasts @ inverse).T, cov @ contrasts.T, np.zeros(len(contrasts))
+        telling = np.flatnonzero(variances)
+        for chunk in np.array_split(telling, len(telling) * len(cov) // _CHUNK_VALUES + 1):
+            product = self.z.take(point.near[chunk]) @ left
+            product *= self.panel.matrix.take(point.near[chunk]) @ right
+            total += variances[chunk] @ np.square(product, out=product)
+        return 2 * np.sqrt(total)

@@ -36,7 +36,8 @@ from spark_qrsub.stats.solve import Solution, settle, solve_at
 _MOST_PASSES = 16
 _NOISE = 0.05  # standard errors that returning only some of the near rows may add to a term
 _ERROR_NOISE = 0.02  # and the share that it may add to a standard error, while there is room
-_HOPEFUL = 0.3  # the same, below which a pass is worth solving in full
+_MASKED = 0.75  # of what the subjects add to that: less is not worth a pass
+_HOPEFUL = 0.3  # as `_NOISE`, below which a pass is worth solving in full
 _ALPHA_PASSES = 4
 _MARGIN = 1.5  # a width, in standard deviations of the root's move
 
@@ -53,11 +54,11 @@ def refine(
         replace(drawn, weight=drawn.weight * probability), 1 / probability, 1 / probability
     )
     tied = any(solution.tied for solution in start.solutions)  # their signs say little of ψ
-    directions = None if tied else table.directions
-    planner = Planner(sample, start.solutions, layout, start.dither, directions)
+    in_sql = None if tied else table.in_sql
+    planner = Planner(sample, start.solutions, layout, start.dither, in_sql)
     loop = _Loop(table, planner, start.basis.to_raw, options)
     walks = [_Walk(k, s, loop) for k, s in enumerate(start.solutions)]
-    if start.comparisons and directions is not None:
+    if start.comparisons and in_sql is not None:
         loop.approach(walks, start)
     loop.finish(walks)
 
@@ -90,6 +91,7 @@ class _Loop:
         self.seed, self.selects = options.seed, options.penalty is not None
         self.subjects = planner.sample  # until the table has supplied enough
         self.rows = planner.usual_rows
+        self._room = 0.0  # in rows, for the last kind of pass
         self.passes, self.changed = 0, False
         self._checksum: np.ndarray | None = None
 
@@ -99,7 +101,7 @@ class _Loop:
 
     def has_room(self, planes: int) -> bool:
         """Whether the driver could hold more near rows than are asked for."""
-        return self.rows < self.planner.most_rows(planes)
+        return self.rows * planes < self._room
 
     def approach(self, walks: Sequence[_Walk], start: Estimates) -> None:
         """A pass under independence is several times cheaper, and unless the two estimators
@@ -120,7 +122,7 @@ class _Loop:
             if moving[0].passes >= _MOST_PASSES:
                 raise not_converged(moving[0].solution.tau, f"Refining, in {self.passes} passes,")
             if self.has_subjects:  # the pass that finds them serves every τ
-                moving = moving[: self.planner.most_planes]
+                moving = moving[: self.planner.most_planes(self._room)]
             if any(walk.stalled for walk in moving):
                 if self.has_room(len(moving)):
                     self.rows *= 3
@@ -139,7 +141,7 @@ class _Loop:
 
     def _pass(self, walks: Sequence[_Walk], request: Request) -> None:
         condensed = self.table.condense(request)
-        self.passes += 1
+        self.passes, self._room = self.passes + 1, self.planner.most_rows(request.shape)
         layout, checksum = self.planner.layout, condensed.checksum
         first = self._checksum = checksum if self._checksum is None else self._checksum
         rounding = 1e-9 * layout.rows * np.abs(self.planner.sample.panel.y).max()
@@ -220,7 +222,8 @@ class _Walk:
             return
         if last and not reading.holds_kernel(solution):
             self.error, last = self.error + plane.spread + solution.cov, False
-        precise = noise < _NOISE and (self.error_noise < _ERROR_NOISE or not reading.room)
+        steady = self.error_noise < max(_ERROR_NOISE, _MASKED * self.middle_noise)
+        precise = noise < _NOISE and (steady or not reading.room)
         self.solution, self.done = solution, last and precise
         # On a pile of ties α jumps with every move, so it is not waited for without end.
         self.done &= self.passes >= _ALPHA_PASSES or reading.alpha_holds(solution)

@@ -17,6 +17,7 @@ from spark_qrsub.stats.matrix import Matrix, quadratic, sparse_columns
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.request import (
     SMOOTHED,
+    InSql,
     Leverage,
     Plane,
     Request,
@@ -49,7 +50,7 @@ class Planner:
     solutions: Sequence[Solution]  # on that sample
     layout: Layout
     dither: float
-    directions: int | None  # the most that a form may have in SQL; None if SQL cannot serve
+    in_sql: InSql | None  # None if SQL cannot serve
 
     @property
     def usual_rows(self) -> float:
@@ -57,13 +58,14 @@ class Planner:
         spared_pass = min(self.layout.rows * _NEAR_SHARE, _MOST_NEAR_ROWS)
         return max(_NEAR_ROWS, _NEAR_ROWS_A_TERM * self.sample.panel.terms, spared_pass)
 
-    def most_rows(self, planes: int) -> float:
-        return NEAR_BYTES / (8 * (2 * self.sample.panel.terms + 4)) / planes
+    def most_rows(self, shape: Shape | None) -> float:
+        """That one pass may return. One with a shape is in SQL."""
+        values = self.in_sql.values if self.in_sql and shape else self.sample.panel.terms
+        return NEAR_BYTES / (8 * (2 * values + 4))
 
-    @property
-    def most_planes(self) -> int:
-        """How many τ can share a pass, and each have rows enough to make headway."""
-        return max(int(self.most_rows(1) / (_LEAST_ROWS_A_TERM * self.sample.panel.terms)), 1)
+    def most_planes(self, room: float) -> int:
+        """How many τ can share so many rows, and each have enough to make headway."""
+        return max(int(room / (_LEAST_ROWS_A_TERM * self.sample.panel.terms)), 1)
 
     def request(self, planes: Sequence[Plane], rows: float, subjects: bool, seed: int) -> Request:
         """For about `rows` near rows a plane; with the covariance's subjects if asked."""
@@ -78,7 +80,7 @@ class Planner:
         request = Request(
             tuple(planes), self.dither, shape, self._leverage[0], reach, 1, draw, seed
         )
-        wanted = min(rows * np.sqrt(request.needs).sum(), self.most_rows(1))
+        wanted = min(rows * np.sqrt(request.needs).sum(), self.most_rows(shape))
         return replace(request, rate=self._rate(request, wanted))
 
     @property
@@ -103,14 +105,14 @@ class Planner:
 
     def _form_for(self, matrices: Sequence[np.ndarray]) -> tuple[Form, np.ndarray] | None:
         """The cheapest form that a multiple brings close to each matrix, and those multiples."""
-        if self.directions is None:
+        if self.in_sql is None:
             return None
         judged = Matrix.of(self._judged)
         exact = np.column_stack([quadratic(judged, matrix) for matrix in matrices])
         used = exact.min(axis=1) > 0
         average = np.mean(matrices / np.median(exact[used], axis=0)[:, None, None], axis=0)
         fitting: list[tuple[float, Form, np.ndarray]] = []
-        for form in centred_forms(average, self.layout.intercept, self.directions):
+        for form in centred_forms(average, self.layout.intercept, self.in_sql.directions):
             precision = invert(form.matrix)
             scales = np.array([np.sum(precision * matrix) for matrix in matrices]) / len(average)
             ratio = np.outer(form.rows(self._judged[used]), scales) / exact[used]

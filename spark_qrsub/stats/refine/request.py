@@ -16,6 +16,14 @@ SMOOTHED = 0.5  # of h², in a squared width
 
 
 @dataclass(frozen=True)
+class InSql:
+    """What a design allows a pass in SQL."""
+
+    directions: int  # the most that a form may have
+    values: int  # that a returned row's terms take on the driver
+
+
+@dataclass(frozen=True)
 class Plane:
     """Where one quantile's rows are summed, and how far from there its root may lie."""
 

@@ -70,6 +70,21 @@ def test_independence_is_refined_in_sql(rows, store, used):
     assert_same(fit, quantreg(table.repartition(5, "z"), FORMULA, "id", **settings))
 
 
+def test_a_factor_of_many_levels_with_slopes_is_refined_in_sql(rows, store, used):
+    """Their zeros are not stored. The level that most rows have is, for the basis centres it."""
+    level = np.where(rows.id % 2 == 0, 5, rows.id // 2 % 12)
+    frame = rows.assign(h=[f"h{k:02}" for k in level])
+    terms = {f"h{k}": level == k for k in range(1, 12)}
+    terms |= {f"x{name}": rows.x * own for name, own in terms.items()}
+    table, settings = store(frame), {"size": 3000, "refine": True}
+    fit = quantreg(table, "y ~ z + x * h", "id", **settings)
+    assert set(used) == {"condense"}
+    full = fit_panel(to_panel(rows.assign(**terms), ["z", "x", *terms]), size=10**6)
+    tidy, error = fit.tidy(), errors(full).ravel()
+    assert np.all(np.abs(tidy.estimate - full.coefficients.ravel()) <= 0.2 * error)
+    np.testing.assert_allclose(tidy.std_error, error, rtol=0.07)
+
+
 def test_the_penalty_is_refined_too(rows, store, used):
     fit = quantreg(store(rows), FORMULA, "id", size=1500, refine=True, penalty="alasso")
     assert_close_to_everyone(fit, rows, penalty="alasso")
