@@ -20,6 +20,7 @@ from spark_qrsub.engine.intake.checked_table import Table
 from spark_qrsub.engine.refine.group_terms import CELL, GroupTerms
 from spark_qrsub.engine.runtime.actions import collect
 from spark_qrsub.engine.sql import design_sql
+from spark_qrsub.engine.sql.listed import LISTED, with_listed
 from spark_qrsub.engine.sql.names import KEY, WEIGHT, Y
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.influence import Subjects
@@ -100,7 +101,7 @@ class SqlPass:
         assert shape is not None
         rows = design_sql.never_null(self._table.rows, design, [Y, *[WEIGHT] * self._weighted])
         if request.subjects is not None and self._keys is not None:
-            rows = _marked(rows, self._keys)
+            rows = with_listed(rows, self._keys)
         columns = rows.columns
         squared_weight = f"{WEIGHT} * {WEIGHT} * " if self._weighted else ""
         leverage = design_sql.form(design, request.leverage.form.raw(self._basis))
@@ -153,8 +154,8 @@ class SqlPass:
 
     def _grouped(self, rows: DataFrame, columns: list[str]) -> DataFrame:
         terms, single = self._terms, f"sides >= {_NEAR}L"
-        if "fetched" in columns:
-            single += " OR fetched"
+        if LISTED in columns:
+            single += f" OR {LISTED}"
         own = f"if({single}, xxhash64({', '.join(columns)}) | 1L, 0L) AS own"
         sums = {name: name for name in (Y, *[WEIGHT] * self._weighted)}
         sums |= terms.summands(self._weighted)
@@ -172,17 +173,6 @@ class SqlPass:
 def _by_side(values: np.ndarray) -> str:
     """The one for the number of planes that the row is on or under."""
     return f"{sql.array(values.tolist())}[bit_count(sides)]"
-
-
-def _marked(rows: DataFrame, keys: np.ndarray) -> DataFrame:
-    """With `fetched`. The keys travel as one text, which needs no Python worker to unpack."""
-    text = F.lit(",".join(map(str, keys.tolist())))
-    listed = rows.sparkSession.range(0, 1, 1, 1).select(
-        F.explode(F.split(text, ",")).alias("listed")
-    )
-    listed = listed.selectExpr("bigint(listed) AS listed").hint("broadcast")
-    joined = rows.join(listed, F.expr(f"{KEY} = listed"), "left")
-    return joined.selectExpr(*rows.columns, "listed IS NOT NULL AS fetched")
 
 
 def _subjects(rows: NearRows, keys: np.ndarray, chances: np.ndarray) -> Subjects:

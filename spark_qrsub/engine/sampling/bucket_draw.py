@@ -21,9 +21,17 @@ from spark_qrsub.stats.sampling import Allocation, Scorer
 
 
 def draw_bucket(
-    decoder: Decoder, scorer: Scorer, allocation: Allocation, floors: Floors, frame: pd.DataFrame
+    decoder: Decoder,
+    scorer: Scorer,
+    allocation: Allocation,
+    floors: Floors,
+    whole_below: float,
+    frame: pd.DataFrame,
 ) -> pd.DataFrame:
-    """The UDF: z_i, π_i and the Bernoulli draw for a bucket of whole subjects."""
+    """The UDF: z_i, π_i and the Bernoulli draw for a bucket of subjects.
+
+    One that may lack some of its rows is handed back, drawn or not.
+    """
     panel, order = decoder.panel(frame)
     probability = panel.spread(allocation.probabilities(scorer.scores(panel)))
     uniform = frame[UNIFORM].to_numpy()[order]
@@ -33,6 +41,6 @@ def draw_bucket(
         least = floors.rows(decoder.numbers(rows), decoder.codes(rows))
         least = panel.spread(np.maximum.reduceat(least, panel.starts[:-1]))
         probability = np.maximum(probability, least)
-    keep = (uniform < probability) | frame[WITNESS].to_numpy()[order]
+    keep = (uniform < probability) | (uniform >= whole_below) | frame[WITNESS].to_numpy()[order]
     found = {PROBABILITY: probability[keep], ADDED: added[keep]}
     return frame.iloc[order[keep]].drop(columns=BUCKET).assign(**found)

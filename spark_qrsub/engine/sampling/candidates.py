@@ -2,10 +2,15 @@
 
 A subject is drawn if u_i < π_i, and u_i is known from its id. Whoever fails against the bound
 would fail against π_i too, so the subsample is the one that scoring everyone gives.
+
+One scan finds the candidates, and a second fetches their rows. Where the bound varies little, one
+scan does both: it takes every subject under a level that hardly any bound reaches, and watches the
+other rows for one that does.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +31,19 @@ _SMALL_TABLE = 100_000  # rows; below this another scan costs more than it saves
 _BY_ROW_SHARE = 0.1  # of the subjects; above this the tighter bound is worth its grouping
 _BY_SUBJECT_SHARE = 0.4
 _DIRECTION_COST = 0.005  # one more on every row costs as much as scoring this share
+_HEADROOM = 1.75  # that level, over the pilot's largest bound
+_EVEN = 3  # the largest bound over the mean, up to which the tails seem light
+_AT_ONCE_SHARE = 0.04  # scoring more subjects than this costs as much as the second scan
 _MOST_BROADCAST = 2e6
 _MOST_PRODUCTS = 120  # in one row's bound, to keep the generated code small
 
 
 @dataclass(frozen=True)
 class Candidates:
-    rows: DataFrame  # every row of every candidate
+    rows: DataFrame
     share: float  # of the table, as the pilot predicts
     method: str
+    whole_below: float = 1.0  # a subject whose u_i is not, may have only some of its rows here
 
 
 def find_candidates(
@@ -76,7 +85,14 @@ def find_candidates(
     if by_row <= _BY_ROW_SHARE:
         method, share, most = "rows", by_row, "q"
         factor = sql.literal(float(bound.row_factor(layout.longest)))
-        terms = _each_row(table, ceiling(f"{factor} * ({term})"))
+        value = ceiling(f"{factor} * ({term})")
+        largest = float(allocation.probabilities(bound.by_row(pilot, layout.longest)).max())
+        level = _HEADROOM * largest
+        if largest < _EVEN * by_row and level < _AT_ONCE_SHARE and not floors.crossings:
+            rows = _each_row(table, value, table.rows.columns)
+            rows = rows.where(f"{uniform} <= greatest(q, {sql.literal(level)}) OR {also}")
+            return Candidates(rows.select(table.rows.columns), level, "one scan", level)
+        terms = _each_row(table, value)
     else:
         method, share, most = "subjects", by_subject, ceiling("gain * q")
         gain = f"{bound.gain[0]!r}D + {bound.gain[1]!r}D * count(*)"
@@ -106,13 +122,14 @@ def _row_term(table: Table, bound: Bound, floors: Floors, uniform: str) -> str:
     return term
 
 
-def _each_row(table: Table, value: str) -> DataFrame:
-    """The key, any weight, and `value` as the column q, which a filter can test at no extra cost.
+def _each_row(table: Table, value: str, others: Sequence[str] = ()) -> DataFrame:
+    """The key, any weight, `others`, and `value` as the column q, which a filter tests for free.
 
     Spark would copy the expression into the filter, where it computes every part again for each
     use and splits no long sum. It pushes no filter through a generator.
     """
     weight = [WEIGHT] * (WEIGHT in table.prepared.columns)
-    rows = design_sql.never_null(table.rows, table.design, weight)
-    rows = shared_code.select(rows, [KEY, *weight], f"{value} AS value")
-    return rows.selectExpr(KEY, *weight, "explode(array(value)) AS q")
+    columns = list(dict.fromkeys([KEY, *weight, *others]))
+    rows = design_sql.never_null(table.rows, table.design, weight, columns)
+    rows = shared_code.select(rows, columns, f"{value} AS value")
+    return rows.selectExpr(*columns, "explode(array(value)) AS q")

@@ -19,6 +19,7 @@ from spark_qrsub.engine.sampling.bucket_draw import draw_bucket
 from spark_qrsub.engine.sampling.candidates import find_candidates
 from spark_qrsub.engine.sampling.pilot import FittedPilot, PilotSample, in_pilot, scorer_for
 from spark_qrsub.engine.sampling.rare_cells import fewest_holders, find_floors
+from spark_qrsub.engine.sql.listed import LISTED, with_listed
 from spark_qrsub.engine.sql.names import ADDED, ID, KEY, PROBABILITY, UNIFORM, WITNESS, Y
 from spark_qrsub.errors import InputError
 from spark_qrsub.options import Options
@@ -58,11 +59,10 @@ def draw(table: Table, pilot: FittedPilot | None, options: Options) -> Subsample
         uniform = sql.uniform(KEY, options.seed, "uniform")
         rows = table.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
         chosen = rows.withColumn(PROBABILITY, F.lit(rate)).withColumn(ADDED, F.lit(False))
-        chosen = chosen.where(f"{UNIFORM} < {PROBABILITY} OR {WITNESS}")
+        frame = collect(chosen.where(f"{UNIFORM} < {PROBABILITY} OR {WITNESS}"))
     else:
-        chosen, quota = _optimal(table, pilot, options, witness)
+        frame, quota = _optimal(table, pilot, options, witness)
 
-    frame = collect(chosen)
     drawn = frame[frame[UNIFORM] < frame[PROBABILITY]]
     check_room(table.rows, len(drawn), table.terms, f"size={options.size}", _WAY_OUT)
     panel, order = table.decoder.panel(drawn)
@@ -111,7 +111,7 @@ def _differ(before: Panel, after: Panel) -> bool:
 
 def _optimal(
     table: Table, pilot: FittedPilot, options: Options, witness: str
-) -> tuple[DataFrame, int]:
+) -> tuple[pd.DataFrame, int]:
     layout, panel = table.layout, pilot.panel
     scorer = scorer_for(table, pilot, options)
     if options.sampling == "exact":
@@ -129,11 +129,21 @@ def _optimal(
     candidates = find_candidates(
         table, panel, scorer, allocation, floors, uniform, in_pilot(options, pilot.rate)
     )
-    rows = candidates.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
-    schema = rows.withColumn(PROBABILITY, F.lit(1.0)).withColumn(ADDED, F.lit(False)).schema
-    buckets = bucket_count(candidates.share * layout.rows, table.terms)
-    task = partial(draw_bucket, table.decoder, scorer, allocation, floors)
-    return by_bucket(rows, buckets).applyInPandas(portable(task), schema), floors.quota
+
+    def scored(rows: DataFrame, whole_below: float) -> pd.DataFrame:
+        rows = rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
+        schema = rows.withColumn(PROBABILITY, F.lit(1.0)).withColumn(ADDED, F.lit(False)).schema
+        buckets = bucket_count(candidates.share * layout.rows, table.terms)
+        task = partial(draw_bucket, table.decoder, scorer, allocation, floors, whole_below)
+        return collect(by_bucket(rows, buckets).applyInPandas(portable(task), schema))
+
+    frame = scored(candidates.rows, candidates.whole_below)
+    partial_rows = (frame[UNIFORM] >= candidates.whole_below) & ~frame[WITNESS]
+    if partial_rows.any():
+        rows = with_listed(table.rows, frame[KEY][partial_rows].unique()).where(LISTED)
+        parts = [frame[~partial_rows], scored(rows.drop(LISTED), 1.0)]
+        frame = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    return frame, floors.quota
 
 
 def _exact_allocation(table: Table, scorer: Scorer, options: Options) -> Allocation:

@@ -64,8 +64,10 @@ def column(design: Design, position: int) -> str:
     return scaled(block, np.arange(len(design.columns)) == position)
 
 
-def never_null(rows: DataFrame, design: Design, doubles: Sequence[str]) -> DataFrame:
-    """The key, these doubles, the numbers and the `codes` of usable rows.
+def never_null(
+    rows: DataFrame, design: Design, doubles: Sequence[str], others: Sequence[str] = ()
+) -> DataFrame:
+    """The key, these doubles, the numbers and the `codes` of usable rows, and `others` as they are.
 
     No value is null, but unless Spark can see that it tests each at every use.
     """
@@ -73,7 +75,8 @@ def never_null(rows: DataFrame, design: Design, doubles: Sequence[str]) -> DataF
     zeros |= {number_column(k): "0D" for k in range(len(design.numbers))}
     zeros |= {code_column(k): "0" for k in range(len(design.factors))}
     values = (f"coalesce({name}, {zero}) AS {name}" for name, zero in zeros.items())
-    return rows.selectExpr("*", *codes(design)).selectExpr(*values)
+    rest = (name for name in others if name not in zeros)
+    return rows.selectExpr("*", *codes(design)).selectExpr(*values, *rest)
 
 
 def linear(design: Design, weights: np.ndarray) -> str:

@@ -132,6 +132,33 @@ def test_the_bound_draws_exactly_whom_scoring_everyone_draws(awkward, structure,
     assert found[2].rows.count() < found[0].rows.count() / 2
 
 
+def test_one_scan_draws_them_too_and_fetches_whoever_it_has_in_part(store, monkeypatch):
+    frame, found, fetched = visits(6000), [], []
+    frame = frame.assign(x=np.tanh(frame.x), w=1.0 + frame.id % 2, id="s" + frame.id.astype(str))
+    table, listed = store(frame), draw.with_listed
+
+    def recording(*args):
+        found.append(candidates.find_candidates(*args))
+        return found[-1]
+
+    def fit():
+        return quantreg(table, "y ~ x + z + g", "id", time="t", corr="ar1", size=400, weights="w")
+
+    monkeypatch.setattr(draw, "find_candidates", recording)
+    monkeypatch.setattr(draw, "with_listed", lambda *args: fetched.append(1) or listed(*args))
+    everyone = fit()
+    monkeypatch.setattr(candidates, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(candidates, "_BY_ROW_SHARE", 1)
+    monkeypatch.setattr(candidates, "_AT_ONCE_SHARE", 1)
+    for headroom, fetches in ((1.2, 0), (0.1, 1)):
+        monkeypatch.setattr(candidates, "_HEADROOM", headroom)
+        at_once = fit()
+        assert found[-1].method == "one scan" and len(fetched) == fetches
+        pd.testing.assert_frame_equal(at_once.subsample, everyone.subsample, rtol=1e-9)
+        pd.testing.assert_frame_equal(at_once.tidy(), everyone.tidy(), rtol=1e-6)
+        assert at_once.warnings == ()
+
+
 def test_a_response_free_study(frame, store):
     """Draw a pilot, measure it, draw the study, measure that, and fit with 1 / probability."""
     plan = {"formula": "y ~ x + z + g", "subject": "id"}
