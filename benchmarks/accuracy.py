@@ -4,6 +4,7 @@ import argparse
 import tempfile
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,17 +18,16 @@ from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 
 TAUS = (0.05, 0.5, 0.95)
-LEVELS = 30
 
 
 def with_intercept(panel):
     return replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
 
 
-def with_factor(n, rng):
+def with_factor(count, n, rng):
     panel = with_intercept(Scenario(covariates=3).draw(n, rng))
-    levels = panel.spread(rng.integers(LEVELS, size=n))
-    return replace(panel, x=np.column_stack([panel.x, np.eye(LEVELS)[levels, 1:]]))
+    levels = panel.spread(rng.integers(count, size=n))
+    return replace(panel, x=np.column_stack([panel.x, np.eye(count)[levels, 1:]]))
 
 
 def few_long(n, rng):
@@ -49,16 +49,18 @@ TABLES = {
     "a fan": lambda n, rng: spread_panel("fan", 2500, n, rng)[0],
     "1 to 10 visits": lambda n, rng: frequent_visitors(n, rng, True),
     "a few long subjects": few_long,
-    f"a factor of {LEVELS} levels": with_factor,
 }
+FACTORS = {f"a factor of {count} levels": count for count in (30, 100)}
+TABLES |= {name: partial(with_factor, count) for name, count in FACTORS.items()}
 
 
-def frame_of(panel, factor):
-    numbers = panel.terms - factor * (LEVELS - 1)
+def frame_of(panel, count):
+    """The last terms are those of a factor of `count` levels."""
+    numbers = panel.terms - (count - 1)
     frame = pd.DataFrame({f"x{k}": panel.x[:, k] for k in range(1, numbers)})
-    if factor:
-        levels = panel.x[:, numbers:] @ np.arange(1, LEVELS)
-        frame["g"] = np.array([f"g{k:02}" for k in range(LEVELS)])[levels.astype(int)]
+    if count > 1:
+        levels = panel.x[:, numbers:] @ np.arange(1, count)
+        frame["g"] = np.array([f"g{k:02}" for k in range(count)])[levels.astype(int)]
     formula = f"y ~ {' + '.join(frame.columns)}"
     return frame.assign(y=panel.y, id=panel.spread(np.arange(panel.subjects))), formula
 
@@ -66,18 +68,19 @@ def frame_of(panel, factor):
 def compare(spark, name, subjects, seeds, folder):
     rng = np.random.default_rng(1)
     panel = TABLES[name](subjects, rng)
-    frame, formula = frame_of(panel, TABLES[name] is with_factor)
+    frame, formula = frame_of(panel, FACTORS.get(name, 1))
     frame.sample(frac=1, random_state=rng).to_parquet(f"{folder}/t", row_group_size=200_000)
     full = fit_everyone(panel, layout_of(panel, True), Options(TAUS, size=subjects))
     errors = np.sqrt(np.einsum("tkk->tk", full.covariances)).ravel()
-    table, gaps, ratios, passes = spark.read.parquet(f"{folder}/t"), [], [], []
+    table, gaps, ratios, passes, told = spark.read.parquet(f"{folder}/t"), [], [], [], 0
     for seed in range(seeds):
         fit = quantreg(table, formula, "id", tau=TAUS, refine=True, seed=seed)
         gaps.append(np.abs(fit.tidy().estimate - full.coefficients.ravel()) / errors)
         ratios.append(fit.tidy().std_error / errors)
         passes.append(fit.passes)
+        told += "may be off by" in " ".join([*fit.notes, *fit.warnings])
     cells = f"{max(passes)} | {np.max(gaps):.2f} | {np.min(ratios):.2f} to {np.max(ratios):.2f}"
-    print(f"| {name} | {panel.rows / 1e6:.1f}M | {cells} |", flush=True)
+    print(f"| {name} | {panel.rows / 1e6:.1f}M | {cells} | {told} of {seeds} |", flush=True)
 
 
 def main():
@@ -88,8 +91,8 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     spark = session()
-    print("| Table | Rows | Most passes | Largest gap, in standard errors | Ratio of the errors |")
-    print("| --- | --- | --- | --- | --- |")
+    print("| Table | Rows | Most passes | Largest gap | Ratio of the errors | Noise noted |")
+    print("| --- | --- | --- | --- | --- | --- |")
     for name in TABLES:
         if args.only in name:
             with tempfile.TemporaryDirectory() as folder:

@@ -61,7 +61,7 @@ def main():
     parser.add_argument("cases", nargs="*", help="only these of ours, and no results file")
     parser.add_argument("--scale", type=float, default=1, help="of 2 million subjects")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=int, default=75, help="seconds for a peer's fit")
+    parser.add_argument("--limit", type=int, default=100, help="seconds for a peer's fit")
     args = parser.parse_args()
     runs, unfinished = measure("ours", args.scale, args.repeats, *args.cases)[0], {}
     if args.cases:
@@ -70,8 +70,7 @@ def main():
     for count in (3, 9):
         for name in PEERS:
             label, table = f"{name} {count}", path_of("base", args.scale)
-            three = [run["seconds"] for run in runs if run["case"] == name] or [args.limit]
-            if count == 9 and three[0] > 0.6 * args.limit:
+            if f"{name} 3" in unfinished:
                 unfinished[label] = "not run"
                 continue
             results, timed_out = measure("peers", name, table, count, limit=args.limit)
