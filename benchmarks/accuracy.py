@@ -78,7 +78,7 @@ def compare(spark, name, subjects, seeds, folder):
         gaps.append(np.abs(fit.tidy().estimate - full.coefficients.ravel()) / errors)
         ratios.append(fit.tidy().std_error / errors)
         passes.append(fit.passes)
-        told += "may be off by" in " ".join([*fit.notes, *fit.warnings])
+        told += "may be off by" in " ".join(fit.summary().split())
     cells = f"{max(passes)} | {np.max(gaps):.2f} | {np.min(ratios):.2f} to {np.max(ratios):.2f}"
     print(f"| {name} | {panel.rows / 1e6:.1f}M | {cells} | {told} of {seeds} |", flush=True)
 
