@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.design import Design
 from spark_qrsub.formula.parse import Formula, parse_formula
+from spark_qrsub.formula.term_columns import spelled, term_columns
 from spark_qrsub.formula.variable import Variable
 
 _Term = frozenset[Variable]
@@ -25,17 +26,8 @@ def penalty_roles(
 
 
 def _columns_by_term(formula: Formula, design: Design) -> dict[_Term, list[int]]:
-    terms: dict[_Term, list[int]] = {frozenset(term): [] for term in formula.terms}
-    for k, column in list(enumerate(design.columns))[design.intercept :]:
-        own = frozenset(
-            [
-                *(design.numbers[number].whole for number in column.numbers),
-                *(design.factors[factor].variable for factor, _ in column.levels),
-            ]
-        )
-        # Without its main effects, an interaction of factors brings their columns too.
-        terms[own if own in terms else next(term for term in terms if own < term)].append(k)
-    return terms
+    found = term_columns(map(spelled, formula.terms), design)
+    return {frozenset(term): sorted(found.get(spelled(term), ())) for term in formula.terms}
 
 
 def _named(name: str, terms: dict[_Term, list[int]], formula: Formula, design: Design) -> list[int]:
