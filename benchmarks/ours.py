@@ -120,8 +120,10 @@ def main(scale, repeats, wanted):
         if report:
             print(json.dumps(result), flush=True)
 
-    def run(case, seed, report=True):
+    def run(case, repeat, report=True):
         table, options = CASES[case]
+        # With one seed, two fits could share generated code and spare the second its compiling.
+        seed = repeat * len(CASES) + list(CASES).index(case)
         path = str(path_of(table, scale))
         for _ in range(3 if case in ALONE else case in WITH_FLOOR):
             timed(f"floor_{table}", floor, path, report=report)
@@ -130,10 +132,10 @@ def main(scale, repeats, wanted):
     for case in ("base", "refined", "base"):  # the JVM compiles its hot loops over the first scans
         run(case, 99, report=False)
     # Interleaved, so that a slow spell on the machine falls on every case alike.
-    for seed in range(repeats):
+    for repeat in range(repeats):
         for case in cases:
             if case not in ALONE:
-                run(case, seed)
+                run(case, repeat)
     for case in ALONE:  # they would push the other tables out of the page cache
         if case in cases:
             run(case, 0)
