@@ -8,7 +8,6 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from spark_qrsub import limits
 from spark_qrsub.engine import sql
@@ -33,9 +32,6 @@ def with_intervals(
     constants = len(each) * sum(_cells(design, *pair) for pair in pairs)
     with_variances = _written_out if constants <= _MOST_WRITTEN else _looped
     bounds = error_bounds(model.covariances, model.tied)
-    # Under ANSI mode Spark may take a null position for -1 and fail. Such rows get no interval.
-    if codes := [design_sql.code_column(k) for k in range(len(design.factors))]:
-        frame = frame.withColumns({code: F.coalesce(code, F.lit(0)) for code in codes})
     frame = with_variances(frame, model, bounds)
 
     critical, columns = sql.literal(pointwise(level, model.clusters - 1)), []

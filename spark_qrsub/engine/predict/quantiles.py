@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.level_match import as_level
@@ -51,7 +52,7 @@ def score(
     source = Source(df).read_as(design.readings)
     source = apply_steps(source, [response, *design.variables], design.learned)
     y, w = source.value(response), "1D" if weights is None else source.number(weights)
-    usable = f"quantiles IS NOT NULL AND {all_finite(source, [response])} AND {sql.finite(w)}"
+    usable = f"usable AND {all_finite(source, [response])} AND {sql.finite(w)}"
     net = " - ".join([y, *map(number_column, design.offsets)])
     rows = with_quantiles(source, design, coefficients, "null").selectExpr(
         f"if({usable} AND {w} > 0, {w}, null) AS w", f"{y} AS y", f"{net} AS net", "quantiles"
@@ -83,7 +84,10 @@ def _why_none(source: Source, design: Design) -> str:
 def with_quantiles(
     source: Source, design: Design, coefficients: np.ndarray, unseen: str
 ) -> DataFrame:
-    """The source's frame with the array `quantiles`: sorted, and null if an input is unusable."""
+    """The source's frame with the array `quantiles`: sorted, and null if an input is unusable.
+
+    It also gains `usable`, and the design's number columns and codes with 0 for null.
+    """
     if unseen not in ("null", "error"):
         raise InputError(f"unseen must be 'null' or 'error', not {unseen!r}.")
     source = apply_steps(source.read_as(design.readings), design.variables, design.learned)
@@ -99,10 +103,17 @@ def with_quantiles(
             text = sql.literal(f"The model has not seen this level of {factor.variable.text}: ")
             fails = f"raise_error(concat({text}, string({shown})))"
             cases.append(f"WHEN {shown} IS NOT NULL AND NOT {known[-1]} THEN {fails}")
-    offsets = list(map(number_column, design.offsets))
-    planes = ", ".join(sql.total([design_sql.linear(design, b), *offsets]) for b in coefficients)
-    cases.append(f"WHEN {sql.joined('AND', known, 'true')} THEN sort_array(array({planes}))")
-    return frame.selectExpr("*", f"CASE {' '.join(cases)} END AS quantiles")
+    cases.append(f"WHEN {sql.joined('AND', known, 'true')} THEN true")
+    frame = frame.selectExpr("*", f"CASE {' '.join(cases)} END AS usable")
+    # Without nulls the code is short, and under ANSI mode Spark cannot take one for position -1.
+    inputs = [*map(number_column, range(len(design.numbers)))]
+    inputs += map(design_sql.code_column, range(len(design.factors)))
+    frame = frame.withColumns({name: F.coalesce(name, F.lit(0)) for name in inputs})
+    frame = frame.selectExpr(
+        "*", f"sort_array({design_sql.planes(design, coefficients)}) AS planes"
+    )
+    # Named twice, the planes are not moved into the branch, where they would make one long method.
+    return frame.selectExpr("*", "if(usable AND size(planes) > 0, planes, null) AS quantiles")
 
 
 def _match(source: Source, factor: Factor) -> tuple[str, str]:

@@ -16,6 +16,7 @@ from spark_qrsub.formula.variable import Level
 from spark_qrsub.stats.forms import Form
 
 _SHORT_SUM = 12
+_PRODUCTS_A_METHOD = 120
 _LEVELS_A_MAP = 3
 
 
@@ -82,6 +83,21 @@ def never_null(
 def linear(design: Design, weights: np.ndarray) -> str:
     """x'weights, over the number columns and the `codes`."""
     return _total([scaled(block, weights) for block in design.blocks])
+
+
+def planes(design: Design, coefficients: np.ndarray) -> str:
+    """The array of x'β plus the offsets, for each β. It is fast if no input can be null.
+
+    As in `_total`, a few planes at a time are written twice to get a method of their own.
+    """
+    offsets = list(map(number_column, design.offsets))
+    each = _PRODUCTS_A_METHOD // len(design.blocks)
+    add = sql.total if each else _total
+    sums = [add([*(scaled(block, b) for block in design.blocks), *offsets]) for b in coefficients]
+    if not 0 < each < len(sums):
+        return f"array({', '.join(sums)})"
+    groups = (f"array({', '.join(sums[k : k + each])})" for k in range(0, len(sums), each))
+    return f"concat({', '.join(f'slice({group}, 1, size({group}))' for group in groups)})"
 
 
 def form(design: Design, form: Form) -> str:

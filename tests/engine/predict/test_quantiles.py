@@ -7,6 +7,7 @@ import pytest
 from chispa import assert_df_equality
 
 from spark_qrsub import Fit, InputError, quantreg
+from tests.models import fit_frame
 
 QUANTILES = ["q25", "q50", "q75"]
 
@@ -35,6 +36,21 @@ def test_each_of_many_levels_finds_its_own_coefficient(store, frame, spell):
     rows = fit.predict(store(pd.DataFrame({"k": [*map(spell, range(45))]}))).toPandas()
     np.testing.assert_allclose(rows.q50, beta.reindex([f"C(k)[{k}]" for k in rows.k]), atol=1e-12)
     assert rows.q50.isna().sum() == 5
+
+
+@pytest.mark.parametrize(("width", "count"), [(30, 19), (125, 2)])
+def test_many_terms_at_many_quantiles(store, width, count):
+    rng = np.random.default_rng(0)
+    names = [f"x{k}" for k in range(width)]
+    frame = pd.DataFrame(rng.normal(size=(1500, width + 1)), columns=["y", *names])
+    frame = frame.assign(id=frame.index, t=0, g=rng.choice(list("abc"), len(frame)))
+    terms, taus = " + ".join([*names, "g"]), (np.arange(count) + 1) / (count + 1)
+    fit = fit_frame(frame, f"y ~ {terms}", tau=taus, corr="independence")
+    beta = fit.tidy().pivot(index="term", columns="tau", values="estimate")
+    expected = np.sort(formulaic.model_matrix(terms, frame)[list(beta.index)] @ beta)
+    frame.loc[0, "x3"], frame.loc[1, "g"], expected[:2] = None, "new", np.nan
+    rows = fit.predict(store(frame)).toPandas().sort_values("id")
+    np.testing.assert_allclose(rows.drop(columns=frame.columns), expected, atol=1e-10)
 
 
 def test_the_tables_own_columns_are_untouched(table, base_fit):
