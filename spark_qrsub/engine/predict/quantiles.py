@@ -109,11 +109,10 @@ def with_quantiles(
     inputs = [*map(number_column, range(len(design.numbers)))]
     inputs += map(design_sql.code_column, range(len(design.factors)))
     frame = frame.withColumns({name: F.coalesce(name, F.lit(0)) for name in inputs})
-    frame = frame.selectExpr(
-        "*", f"sort_array({design_sql.planes(design, coefficients)}) AS planes"
-    )
+    planes = design_sql.planes(design, coefficients)
+    frame = frame.selectExpr("*", f"sort_array({planes}) AS ordered")
     # Named twice, the planes are not moved into the branch, where they would make one long method.
-    return frame.selectExpr("*", "if(usable AND size(planes) > 0, planes, null) AS quantiles")
+    return frame.selectExpr("*", "if(usable AND size(ordered) > 0, ordered, null) AS quantiles")
 
 
 def _match(source: Source, factor: Factor) -> tuple[str, str]:
