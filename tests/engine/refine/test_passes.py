@@ -1,6 +1,7 @@
 """Both kinds of pass lead to the fit of every subject, however the table is stored."""
 
 import re
+import time
 
 import numpy as np
 import pytest
@@ -107,7 +108,9 @@ def test_contiguous_subjects_are_not_shuffled(rows, store, used):
 
 
 def test_a_table_that_changes_between_passes_is_noticed(rows, store, used):
-    table = store(rows).withColumn("y", F.expr("y + unix_micros(current_timestamp()) % 997 / 1e7"))
+    # The drift only grows, so no two passes can see the same table.
+    drift = f"(unix_micros(current_timestamp()) - {time.time_ns() // 1000}) / 1e10"
+    table = store(rows).withColumn("y", F.expr(f"y + {drift}"))
     assert "changed between passes" in quantreg(table, "y ~ x", "id", refine=True).warnings[0]
 
 
