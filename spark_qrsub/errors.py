@@ -11,3 +11,7 @@ class ConvergenceError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A doubt about a result. The same text appears in the summary."""
+
+
+class NoRoom(InputError):
+    """A result outgrew the driver. Whoever can make do with fewer rows asks again."""

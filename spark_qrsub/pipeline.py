@@ -16,9 +16,12 @@ from spark_qrsub.engine.intake.spark_frame import for_fit
 from spark_qrsub.engine.intake.subject_ids import drawn_frame
 from spark_qrsub.engine.predict.profiles import find_profiles
 from spark_qrsub.engine.refine.passes import passes_over
+from spark_qrsub.engine.refine.start import can_start, options_to_start
+from spark_qrsub.engine.runtime.room import rows_with_room
 from spark_qrsub.engine.runtime.stages import Stages
 from spark_qrsub.engine.sampling.pilot import FittedPilot, draw_pilot, table_gram
-from spark_qrsub.engine.sampling.subsample import Subsample, draw, start_in_hand
+from spark_qrsub.engine.sampling.subsample import Subsample, draw, in_hand
+from spark_qrsub.engine.sql.names import COUNT
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.inference.terms import formula_terms
 from spark_qrsub.model import Counts, Model, PenaltyPath
@@ -28,11 +31,14 @@ from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.inference.kept import kept_for_tests
 from spark_qrsub.stats.pilot import fit_pilot
 from spark_qrsub.stats.refine.passes import refine
+from spark_qrsub.stats.refine.start import as_start, start_from_rows, starts_from_rows
+from spark_qrsub.stats.refine.subsample import estimate_condensed, worth_condensing
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _SMALL_ROWS, _SMALL_BYTES = 100_000, 80e6  # such a table is refined by collecting it
+_Fitted = tuple[FittedPilot | None, Subsample, Estimates]
 
 
 def fit_table(
@@ -44,18 +50,11 @@ def fit_table(
 ) -> tuple[Model, pd.DataFrame]:
     """Algorithm 1: prepare, pilot, draw, solve; then refine if asked."""
     table, stage = _prepare(df, formula, roles, options, needs_response=True)
-    everyone = options.size >= table.layout.subjects
-    refining = options.refine and not everyone
     with _naming_terms(table, options):
-        with stage("pilot"):
-            pilot = None if everyone else draw_pilot(table, options)
-        with stage("draw"):
-            drawn = (refining and start_in_hand(table, options)) or draw(table, pilot, options)
-        if refining:
-            estimates, changed = _refine(table, pilot, drawn, options, stage)
-            drawn = replace(drawn, changed=drawn.changed or changed)
+        if options.refine and not _is_small(table):
+            pilot, drawn, estimates = _refine(table, options, stage)
         else:
-            estimates = _solve(table, pilot, drawn, options, stage)
+            pilot, drawn, estimates = _subsample_fit(table, options, stage)
     return _model(table, pilot, drawn, estimates, options, notes), _frame(drawn, roles)
 
 
@@ -87,27 +86,69 @@ def _frame(drawn: Subsample, roles: Roles) -> pd.DataFrame:
     return drawn_frame(drawn.subjects, drawn.probability, roles)
 
 
+def _is_small(table: Table) -> bool:
+    """Whether refining may simply collect the table."""
+    rows, spark = table.layout.rows, table.rows.sparkSession
+    most = min(_SMALL_ROWS, rows_with_room(spark, table.terms + 8))
+    return rows <= most and limits.table_bytes(rows, table.terms) <= _SMALL_BYTES
+
+
+def _subsample_fit(table: Table, options: Options, stage: Stages) -> _Fitted:
+    """Of every subject if there are no more than `size`, or if the table is small and refined."""
+    subjects = table.layout.subjects
+    asked = replace(options, size=max(options.size, subjects)) if options.refine else options
+    pilot, drawn = _draw(table, asked, stage)
+    estimates = _solve(table, pilot, drawn, asked, stage)
+    if asked.size == options.size:
+        return pilot, drawn, estimates
+    return (
+        None,
+        replace(in_hand(table, options.size), changed=drawn.changed),
+        replace(estimates, passes=1),
+    )
+
+
+def _draw(table: Table, options: Options, stage: Stages) -> tuple[FittedPilot | None, Subsample]:
+    with stage("pilot"):
+        pilot = None if options.size >= table.layout.subjects else draw_pilot(table, options)
+    with stage("draw"):
+        return pilot, draw(table, pilot, options)
+
+
 def _solve(
     table: Table, pilot: FittedPilot | None, drawn: Subsample, options: Options, stage: Stages
 ) -> Estimates:
     with stage("solve"):
-        start = fit_pilot(drawn.panel, table.layout, options) if pilot is None else pilot.fit
-        return estimate(drawn.panel.drawn_with(drawn.probability), start, table.layout, options)
+        if pilot is not None and worth_condensing(drawn.panel, options):
+            return estimate_condensed(
+                drawn.panel.drawn_with(drawn.probability), table.layout, options
+            )
+        panel = replace(drawn.panel, x=drawn.panel.matrix.array)
+        start = fit_pilot(panel, table.layout, options) if pilot is None else pilot.fit
+        return estimate(panel.drawn_with(drawn.probability), start, table.layout, options)
 
 
-def _refine(
-    table: Table, pilot: FittedPilot | None, drawn: Subsample, options: Options, stage: Stages
-) -> tuple[Estimates, bool]:
-    """The full-data estimates, and whether the table changed between passes."""
-    layout = table.layout
-    if layout.rows <= _SMALL_ROWS and limits.table_bytes(layout.rows, table.terms) <= _SMALL_BYTES:
-        everyone = replace(options, size=layout.subjects)
-        with stage("refine, pass 1"):
-            whole = draw(table, None, everyone)
-        return replace(_solve(table, None, whole, everyone, stage), passes=1), whole.changed
-    start = _solve(table, pilot, drawn, options, stage)
-    with passes_over(table, start.basis, len(options.tau), stage) as passes:
-        return refine(start, drawn.probability, passes, layout, options)
+def _refine(table: Table, options: Options, stage: Stages) -> _Fitted:
+    """The start decides only how many passes follow, so the first scan's samples serve for it."""
+    pilot, drawn = None, in_hand(table, options.size)
+    if starts_from_rows(options):
+        with stage("solve"):
+            singles = table.screened.singles
+            rows, counts = table.decoder.rows(singles), singles[COUNT].to_numpy()
+            start = start_from_rows(
+                rows, counts, table.screened.singles_rate, table.layout, options
+            )
+    else:
+        asked = options_to_start(table, options)
+        if not can_start(table, drawn, asked):
+            pilot, drawn = _draw(table, asked, stage)
+        start = _solve(table, pilot, drawn, asked, stage)
+        if asked.size >= table.layout.subjects:
+            return pilot, drawn, start
+        start = as_start(start, drawn.probability)
+    with passes_over(table, start.basis, stage) as passes:
+        estimates, changed = refine(start, passes, table.layout, options)
+    return pilot, replace(drawn, changed=drawn.changed or changed), estimates
 
 
 @contextmanager
@@ -117,7 +158,7 @@ def _naming_terms(table: Table, options: Options) -> Iterator[None]:
         yield
     except RankDeficient as error:
         found = error.found
-        if not error.whole and options.size < table.layout.subjects:
+        if not error.whole and (options.refine or options.size < table.layout.subjects):
             found = dependences(table_gram(table, error.basis), error.basis)
             if not found:
                 raise doubts.missed(error.found, table.design.names, options) from None
@@ -173,6 +214,6 @@ def _model(
         r1_exact=estimates.subjects.panel.rows == layout.rows,
         joint=joint,
         support=support,
-        profiles=find_profiles(table, drawn),
+        profiles=find_profiles(table),
         withheld=tuple(solution.tied for solution in estimates.solutions),
     )

@@ -25,10 +25,7 @@ _TELLING_GAIN = 1.1
 def about_estimates(
     estimates: Estimates, names: Sequence[str], layout: Layout, options: Options
 ) -> Iterator[str]:
-    own, population = estimates.subjects.panel, estimates.subjects.population
-    subjects, rows = (
-        (layout.subjects, layout.rows) if estimates.passes else (own.subjects, own.rows)
-    )
+    population, (subjects, rows) = estimates.subjects.population, estimates.size
     more = "" if subjects == layout.subjects else "Raise size, or use refine=True. "
 
     thin = np.ones(len(names), dtype=bool)  # terms that a warning covers at every τ

@@ -5,7 +5,8 @@ Spark carries a factor as one column. It is expanded here, on the few rows that 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +14,9 @@ import numpy as np
 
 from spark_qrsub.formula.variable import PANEL, TIMED, Level, Variable, steps_of
 from spark_qrsub.options import Roles
+from spark_qrsub.stats.matrix import LEAST_SPARSE, Matrix
+
+_MANY_COLUMNS = 8  # a block of so many is stored as a position and a value
 
 
 @dataclass(frozen=True)
@@ -104,15 +108,37 @@ class Design:
         self, rows: int, numbers: Sequence[np.ndarray], codes: Sequence[np.ndarray]
     ) -> np.ndarray:
         """(rows, p), from each numeric variable's values and each factor's level positions."""
-        x = np.zeros((len(self.columns), rows))
-        for block in self.blocks:
-            value = np.ones(rows)
-            for number in block.numbers:
-                value *= numbers[number]
+        return self.sparse(rows, numbers, codes).array
+
+    def sparse(
+        self, rows: int, numbers: Sequence[np.ndarray], codes: Sequence[np.ndarray]
+    ) -> Matrix:
+        """The same without the zeros of large factors."""
+        ones = np.ones(rows)
+        used = (block.numbers for block in self.blocks)
+        products = {own: math.prod((numbers[k] for k in own), start=ones) for own in used}
+        return self.from_products(products, codes)
+
+    def from_products(
+        self, products: Mapping[tuple[int, ...], np.ndarray], codes: Sequence[np.ndarray]
+    ) -> Matrix:
+        """From the product of each block's numbers, or from a group of rows' sum of it."""
+        own = [block.columns[block.columns >= 0].tolist() for block in self.blocks]
+        large = [k for k, columns in enumerate(own) if len(columns) >= _MANY_COLUMNS]
+        large *= sum(len(own[k]) for k in large) >= LEAST_SPARSE
+        terms, rows = np.arange(len(self.columns)), len(products[self.blocks[0].numbers])
+        columns = np.setdiff1d(terms, [column for k in large for column in own[k]])
+        dense, place = np.zeros((len(columns), rows)), np.searchsorted(columns, terms)
+        positions, values = np.zeros((rows, len(large)), int), np.zeros((rows, len(large)))
+        for k, block in enumerate(self.blocks):
+            value = products[block.numbers]
             column = block.columns[tuple(codes[factor] for factor in block.factors)]
-            if block.factors:
+            if k in large:
+                positions[:, large.index(k)] = np.maximum(column, 0)
+                values[:, large.index(k)] = value * (column >= 0)
+            elif block.factors:
                 active = np.flatnonzero(column >= 0)
-                x[column[active], active] = value[active]
+                dense[place[column[active]], active] = value[active]
             else:
-                x[column] = value
-        return np.ascontiguousarray(x.T)
+                dense[place[column]] = value
+        return Matrix(len(terms), columns, np.ascontiguousarray(dense.T), positions, values)

@@ -63,7 +63,7 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
         f"{counts.drawn_subjects:,} subjects, {counts.drawn_rows:,} rows ({options.sampling}, "
         f"size {options.size:,}, pilot {counts.pilot_subjects:,}, seed {options.seed})"
     )
-    yield "Subsample", "none: every subject is used" if everyone else drawn
+    yield "Subsample", "none: every subject is used" if everyone or counts.passes else drawn
     if counts.passes:
         passes = "1 pass" if counts.passes == 1 else f"{counts.passes} passes"
         yield "Refined", f"to the full-data estimator in {passes}"

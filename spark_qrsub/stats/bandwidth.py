@@ -78,6 +78,16 @@ class PaperBandwidth:
         norm = np.sqrt(row_dots(raw, raw))
         return np.where(norm > 0, norm, 1.0) / np.sqrt(self.count)  # x = 0 adds nothing anyway
 
+    @property
+    def cov(self) -> np.ndarray:
+        """As `Bandwidth` has it: h² = x' cov x. Any centre is carried by the intercept."""
+        undo = np.diag(self.basis.scale)
+        undo[:, 0] += self.basis.centre
+        return undo.T @ undo / self.count
+
+    def base_squares(self, x: Rows, variance: np.ndarray) -> np.ndarray:
+        return np.zeros(len(x))
+
     def given(self, cov: np.ndarray) -> PaperBandwidth:
         return self
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from spark_qrsub.stats.matrix import Matrix, Rows
 from spark_qrsub.stats.panel import Panel
 
+_Rows = TypeVar("_Rows", np.ndarray, Matrix)
 # A term is collinear when less than this share of its sum of squares is its own.
 _OWN_SHARE = 1e-11
 
@@ -22,7 +25,13 @@ class Basis:
     intercept: bool
 
     @classmethod
-    def of(cls, x: np.ndarray, intercept: bool) -> Basis:
+    def of(cls, x: Rows, intercept: bool) -> Basis:
+        """Columns whose zeros a `Matrix` does not store are not centred."""
+        if isinstance(x, Matrix):
+            stored, centre = cls.of(x.dense, intercept), np.zeros(x.terms)
+            scale = np.bincount(x.positions.ravel(), np.abs(x.values).ravel(), x.terms) / len(x)
+            centre[x.columns], scale[x.columns] = stored.centre, stored.scale
+            return cls(centre, np.where(scale > 0, scale, 1.0), intercept)
         centre = np.zeros(x.shape[1])
         if intercept:
             # A median, unlike a rounded mean, turns a constant column into exact zeros.
@@ -30,10 +39,20 @@ class Basis:
         scale = np.abs(x - centre).mean(axis=0)
         return cls(centre, np.where(scale > 0, scale, 1.0), intercept)
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: _Rows) -> _Rows:
+        if isinstance(x, Matrix):
+            return self.apply_to_sums(x, None)
         centred = x - self.centre
         centred /= self.scale
         return centred
+
+    def apply_to_sums(self, x: Matrix, counts: np.ndarray | None) -> Matrix:
+        """Each row of x is the sum of so many rows, or a single row."""
+        centre = self.centre[x.columns]
+        assert np.count_nonzero(centre) == np.count_nonzero(self.centre)
+        dense = x.dense - (centre if counts is None else np.outer(counts, centre))
+        dense /= self.scale[x.columns]
+        return replace(x, dense=dense, values=x.values / self.scale[x.positions])
 
     def undo(self, x: np.ndarray) -> np.ndarray:
         return x * self.scale + self.centre

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_qrsub.stats.equations import Equations, invert
+from spark_qrsub.stats.equations import invert
 from spark_qrsub.stats.influence import Subjects, influence
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.solve import Solution
@@ -17,26 +17,30 @@ def deciding_subjects(subjects: Subjects, solution: Solution, to_raw: np.ndarray
 
     The shares come from the covariates alone: a subject that decides a coefficient has no residual.
     """
-    panel = subjects.panel
-    z = Equations(panel, solution.tau, solution.correlation).z
-    information = z.scaled(panel.spread(subjects.stands_for)).cross(panel.matrix)
-    return _kish(panel.total((z @ (to_raw @ invert(information)).T) ** 2), subjects)
+    equations = subjects.equations(solution)
+    shares = (equations.z @ (to_raw @ invert(equations.information)).T) ** 2
+    return _kish(subjects.panel.total(shares, subjects.kept))
 
 
 def scoring_subjects(
     subjects: Subjects, solution: Solution, to_raw: np.ndarray, dither: float
 ) -> np.ndarray:
     """The same from the subjects' scores. In a tail, only those who reach it have much of one."""
-    own, absorbed = influence(subjects.panel, solution, to_raw, dither)
-    variance = solution.tau * (1 - solution.tau)
-    return _kish(own**2 + variance * subjects.panel.total(absorbed**2), subjects)
+    own, absorbed = influence(subjects, solution, to_raw, dither)
+    shares, keys = own**2, subjects.keys
+    places = np.arange(len(own)) if keys is None else keys & (len(own) - 1)
+    np.add.at(shares, places, solution.tau * (1 - solution.tau) * subjects.panel.total(absorbed**2))
+    return _kish(shares)
 
 
-def _kish(shares: np.ndarray, subjects: Subjects) -> np.ndarray:
-    """(Σ v)² / Σ v² over the subjects' shares v of each term's variance; infinite without one."""
+def _kish(shares: np.ndarray) -> np.ndarray:
+    """(Σ v)² / Σ v² over the subjects' shares v of each term's variance; infinite without one.
+
+    From buckets, or a sample that favours high leverage, it falls short only where it is large.
+    """
     largest = shares.max(axis=0)
     shares = shares / np.where(largest > 0, largest, 1)
-    counts = (subjects.stands_for @ shares) ** 2 / np.maximum(subjects.stands_for @ shares**2, 1)
+    counts = shares.sum(axis=0) ** 2 / np.maximum(np.sum(shares**2, axis=0), 1)
     return np.where(largest > 0, counts, np.inf)
 
 
@@ -51,7 +55,7 @@ def refining_gain(
 
     A score weighted by 1/π has the square s²/π², and stands for 1/π subjects with s² each.
     """
-    shares = influence(subjects.panel, solution, to_raw, dither)[0] ** 2
+    shares = influence(subjects, solution, to_raw, dither)[0][: len(probability)] ** 2
     shares = shares[:, shares.any(axis=0)]
     return np.sqrt(shares.sum(axis=0) / (probability @ shares))
 

@@ -54,8 +54,9 @@ class Equations:
     def z(self) -> Matrix:
         """W R⁻¹ X, (N, p)."""
         panel, weight = self.panel, self.panel.row_weight
-        solved = self.correlation.solve(panel, panel.x)
-        z = panel.matrix if solved is panel.x else Matrix.of(solved)
+        z = panel.matrix
+        if self.correlation.alpha != 0:
+            z = Matrix.of(self.correlation.solve(panel, z.array))
         return z.scaled(weight) if np.any(weight != 1) else z
 
     def widths(self, bandwidth: Widths) -> np.ndarray:
@@ -121,20 +122,23 @@ class Equations:
     def meat(
         self, point: Point, inverse: np.ndarray | None, times: np.ndarray | None = None
     ) -> np.ndarray:
-        """Σ s_i s_i', each subject counted `times`; given J⁻¹, corrected for leverage.
-
-        A subject that alone decides a coefficient is left with no score. The correction puts back
-        ℓ_i τ(1 - τ) Z_i' Z_i.
-        """
+        """Σ s_i s_i', each subject counted `times`; given J⁻¹, corrected for leverage."""
         times = np.ones(self.panel.subjects) if times is None else times
         scores = self.scores(point) * np.sqrt(times)[:, None]
         meat = scores.T @ scores
         if inverse is None:
             return meat
-        absorbed = self.panel.spread(times * self.leverage(point, inverse))
-        rows = np.flatnonzero(absorbed)
-        root = self.z.take(rows).scaled(np.sqrt(absorbed[rows]))
-        return meat + self.tau * (1 - self.tau) * root.cross(root)
+        return meat + self.absorbed(point, inverse, self.panel.spread(times))
+
+    def absorbed(self, point: Point, inverse: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Σ ℓ_i τ(1 - τ) Z_i' Z_i, each row counted `times`.
+
+        A subject that alone decides a coefficient is left with no score, and this puts it back.
+        """
+        shares = times * self.panel.spread(self.leverage(point, inverse))
+        rows = np.flatnonzero(shares)
+        root = self.z.take(rows).scaled(np.sqrt(shares[rows]))
+        return self.tau * (1 - self.tau) * root.cross(root)
 
     def middle(
         self, point: Point, bandwidth: Widths, narrowing: float, inverse: np.ndarray | None

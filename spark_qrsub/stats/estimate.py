@@ -30,6 +30,7 @@ class Estimates:
     subjects: Subjects
     dither: float
     comparisons: tuple[Comparison, ...]  # one for each τ, under a working correlation
+    size: tuple[int, int]  # the subjects and the rows that were fitted
     paths: tuple[Path, ...] = ()
     passes: int = 0  # over the whole table, when refined
     error_noise: float = 0.0  # what refining's limits on rows add to a standard error, relatively
@@ -88,5 +89,7 @@ def estimate(sample: Panel, pilot: Pilot, layout: Layout, options: Options) -> E
             solution, path = select(equations, solution, to_raw, layout, options)
             paths.append(path)
         solutions.append(solution)
-    subjects = Subjects.all_of(panel)
-    return Estimates(basis, tuple(solutions), subjects, dither, tuple(comparisons), tuple(paths))
+    subjects, size = Subjects.all_of(panel), (panel.subjects, panel.rows)
+    return Estimates(
+        basis, tuple(solutions), subjects, dither, tuple(comparisons), size, tuple(paths)
+    )

@@ -1,7 +1,7 @@
 """Quadratic forms that cost O(p) a row, so that SQL can compute them for a whole table.
 
-x'Mx costs p² products. Keeping a few leading eigenvectors of M, scaled to a unit diagonal, and
-raising the other eigenvalues to the largest of them gives an upper bound that costs far fewer.
+x'Mx costs p² products. Keeping a few leading eigenvectors of a scaled M, and raising the other
+eigenvalues to the largest of them, gives an upper bound that costs far fewer.
 """
 
 from __future__ import annotations
@@ -60,13 +60,20 @@ class Form:
 
 
 def upper_forms(matrix: np.ndarray, most_directions: int) -> Iterator[Form]:
-    """Ever tighter and dearer bounds on x'Mx: with no direction, with one, and so on."""
-    norm = np.sqrt(np.diag(matrix))
-    values, vectors = np.linalg.eigh(matrix / np.outer(norm, norm))
-    values, vectors = np.append(np.maximum(values[::-1], 0), 0.0), vectors.T[::-1]
-    for k in range(min(most_directions, len(norm)) + 1):
-        directions = np.sqrt(values[:k] - values[k])[:, None] * vectors[:k] * norm
-        yield Form(np.zeros(len(norm)), np.sqrt(values[k]) * norm, directions)
+    """Ever dearer bounds on x'Mx: two with no direction, two with one, and so on.
+
+    One scales M to a unit diagonal, and the other its inverse. Where terms are nearly collinear, as
+    a factor's are with a rare reference level, one direction inflates all of M's diagonal.
+    """
+    norms = np.sqrt(np.diag(matrix))
+    unit = matrix / np.outer(norms, norms) + 1e-13 * np.eye(len(norms))
+    scalings = [norms, norms / np.sqrt(np.abs(np.diag(np.linalg.inv(unit))))]
+    spectra = [np.linalg.eigh(matrix / np.outer(norm, norm)) for norm in scalings]
+    for k in range(min(most_directions, len(norms) - 1) + 1):
+        for norm, (values, vectors) in zip(scalings, spectra, strict=True):
+            values = np.maximum(values[::-1], 1e-14 * values[-1])
+            directions = np.sqrt(values[:k] - values[k])[:, None] * vectors.T[::-1][:k] * norm
+            yield Form(np.zeros(len(norm)), np.sqrt(values[k]) * norm, directions)
 
 
 def centred_forms(matrix: np.ndarray, intercept: bool, most_directions: int) -> Iterator[Form]:

@@ -32,8 +32,8 @@ def guarded(
 
     `start` is a root at the whole bandwidth. Its `narrowing` is the widest share to try.
     """
-    x, h = equations.subjects.x, equations.widths(start.bandwidth)
-    contrasts = np.vstack([to_raw, x[:: max(len(x) // _TESTED_ROWS, 1)]])
+    x, h = equations.subjects.matrix, equations.widths(start.bandwidth)
+    contrasts = np.vstack([to_raw, x[:: max(len(x) // _TESTED_ROWS, 1)].array])
     errors = np.sqrt(quadratic(contrasts, start.cov)) + 1e-300
 
     def root(narrowing: float, near: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

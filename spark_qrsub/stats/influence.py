@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from spark_qrsub.stats.bandwidth import Bandwidth
+from spark_qrsub.stats.basis import gram
+from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
@@ -19,55 +21,88 @@ _CHUNK_VALUES = 4e6
 
 
 @dataclass(frozen=True)
-class Subjects:
-    """The subjects behind the middle of the sandwich, which is Σ times · s s' + Σ o o'."""
+class Summed:
+    """One quantile's scores, where they were summed over a table that is not at hand."""
 
-    panel: Panel  # in the basis, and weighted as in the equations
-    times: np.ndarray  # (n,)
-    stands_for: np.ndarray  # (n,) how many subjects of the fit each represents
-    others: np.ndarray | None = None  # o, (subjects, quantiles, p): scores without their rows
+    scores: np.ndarray  # (buckets, p), each of the subjects whose keys end in those bits
+    mixing: np.ndarray | None  # T, with xT standing in for a row of R⁻¹X
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The subjects behind a fit: all their rows, or a sample of the rows and the summed scores."""
+
+    panel: Panel  # in the basis, and weighted to stand for every row of the table
+    kept: np.ndarray  # (N,) each row here stands for 1 / kept rows of the fit
+    keys: np.ndarray | None = None  # (n,), with `summed`
+    summed: dict[float, Summed] = field(default_factory=dict)  # by τ
+    copies: float = 1.0  # a subject's equal rows are sampled as one, so many on average
 
     @classmethod
     def all_of(cls, panel: Panel) -> Subjects:
-        return cls(panel, np.ones(panel.subjects), np.ones(panel.subjects))
+        return cls(panel, np.ones(panel.rows))
+
+    @property
+    def population(self) -> Panel:
+        return self.panel
 
     @cached_property
-    def population(self) -> Panel:
-        """Weighted to stand for every subject."""
-        return self.panel.drawn_with(1 / self.stands_for)
+    def own_weight(self) -> np.ndarray:
+        """Each row's in the equations."""
+        return self.panel.row_weight * self.kept
 
-    def chunks(self, values_a_row: int) -> Iterator[tuple[Panel, np.ndarray]]:
-        """Panels of bounded size, with their `times`."""
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return gram(self.panel)
+
+    @cached_property
+    def squared_gram(self) -> np.ndarray:
+        """Σ w² x x' over the rows of the fit."""
+        x = self.panel.matrix
+        return x.scaled(self.panel.row_weight * self.own_weight).cross(x)
+
+    def sampled_equations(self, tau: float, mixing: np.ndarray | None, dither: float) -> Equations:
+        """On a sample of rows, which has too few of a subject's for its R⁻¹."""
+        equations = Equations(self.panel, tau, Correlation("independence", 1), dither)
+        if mixing is not None:
+            equations.z = Matrix.of(equations.z @ mixing)
+        return equations
+
+    def equations(self, solution: Solution, dither: float = 0.0) -> Equations:
+        if summed := self.summed.get(solution.tau):
+            return self.sampled_equations(solution.tau, summed.mixing, dither)
+        return Equations(self.panel, solution.tau, solution.correlation, dither)
+
+    def parts(self, solution: Solution, dither: float) -> tuple[np.ndarray, Matrix, np.ndarray]:
+        """The scores of the subjects or buckets; and z_ij and √ℓ_i for each row, which is zero
+        unless the subject has a row near the plane."""
+        equations, summed = self.equations(solution, dither), self.summed.get(solution.tau)
+        h = equations.widths(solution.bandwidth)
+        point = equations.narrowed(solution.beta, h, solution.narrowing)
+        leverage = equations.leverage(point, solution.inverse)
+        leverage *= isinstance(solution.bandwidth, Bandwidth)
+        scores = summed.scores if summed else equations.scores(point)
+        return scores, equations.z, np.sqrt(self.panel.spread(leverage) * self.kept)
+
+    def chunks(self, values_a_row: int) -> list[Subjects]:
+        """Of bounded size. A sample of rows is bounded already."""
         count = int(np.ceil(self.panel.rows * values_a_row / _CHUNK_VALUES))
-        if count <= 1:
-            yield self.panel, self.times
-            return
-        for chosen in np.array_split(np.arange(self.panel.subjects), min(count, len(self.times))):
-            yield self.panel.take(chosen), self.times[chosen]
+        if count <= 1 or self.summed:
+            return [self]
+        chosen = np.array_split(np.arange(self.panel.subjects), min(count, self.panel.subjects))
+        return [Subjects.all_of(self.panel.take(own)) for own in chosen]
 
 
 def influence(
-    panel: Panel, solution: Solution, to_raw: np.ndarray, dither: float
+    subjects: Subjects, solution: Solution, to_raw: np.ndarray, dither: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """J⁻¹ s_i for each subject, and √ℓ_i J⁻¹ z_ij for each row, in raw terms.
+    """J⁻¹ s_i for each subject or bucket, and √ℓ_i J⁻¹ z_ij for each row, in raw terms.
 
-    The second, times τ(1 - τ), is the variance that the fit absorbed (`Equations.meat`).
+    The second, times τ(1 - τ), is the variance that the fit absorbed (`Equations.absorbed`).
     """
-    scores, z, root = _parts(panel, solution, dither)
+    scores, z, root = subjects.parts(solution, dither)
     bread = (to_raw @ solution.inverse).T
     return scores @ bread, z.scaled(root) @ bread
-
-
-def _parts(
-    panel: Panel, solution: Solution, dither: float
-) -> tuple[np.ndarray, Matrix, np.ndarray]:
-    """s_i, z_ij, and √ℓ_i for each row, which is zero unless the subject has one near the plane."""
-    equations = Equations(panel, solution.tau, solution.correlation, dither)
-    h = equations.widths(solution.bandwidth)
-    point = equations.narrowed(solution.beta, h, solution.narrowing)
-    leverage = equations.leverage(point, solution.inverse)
-    leverage *= isinstance(solution.bandwidth, Bandwidth)
-    return equations.scores(point), equations.z, panel.spread(np.sqrt(leverage))
 
 
 def joint_covariances(
@@ -101,16 +136,13 @@ def joint_covariances(
             total[right, left] = total[left, right].T
 
     if len(solutions) > 1:
-        for panel, times in subjects.chunks(len(solutions) * len(to_raw)):
-            scores, z, roots = zip(*(_parts(panel, s, dither) for s in solutions), strict=True)
-            add(np.array(scores) * np.sqrt(times)[:, None])
-            counted = panel.spread(times)
+        for chunk in subjects.chunks(len(solutions) * len(to_raw)):
+            scores, z, roots = zip(*(chunk.parts(s, dither) for s in solutions), strict=True)
+            add(np.array(scores))
             for a, b in combinations(range(len(solutions)), 2):
-                weight = counted * roots[a] * roots[b]
+                weight = roots[a] * roots[b]
                 both = np.flatnonzero(weight)
                 put_back(a, b, z[a].take(both).scaled(weight[both]).cross(z[b].take(both)))
-        if subjects.others is not None:
-            add(subjects.others.transpose(1, 0, 2))
     for total, group in zip(totals, groups, strict=True):
         rows, size = to_raw[list(group)], len(group)
         for k, solution in enumerate(solutions):

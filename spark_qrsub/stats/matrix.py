@@ -6,11 +6,12 @@ the products that matter.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 
 LEAST_SPARSE = 16  # columns; fewer are quicker left dense
 _SPARSE_SHARE = 0.1  # of a column's values that are not zero
@@ -53,6 +54,26 @@ class Matrix:
         positions[row, slot], values[row, slot] = column, x[row, column]
         columns = np.flatnonzero(~sparse)
         return cls(x.shape[1], columns, x.take(columns, axis=1), positions, values)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Matrix]) -> Matrix:
+        """One under the other. They must store their columns alike."""
+        arrays = zip(*((part.dense, part.positions, part.values) for part in parts), strict=True)
+        return cls(parts[0].terms, parts[0].columns, *map(np.concatenate, arrays))
+
+    def like(self, x: np.ndarray) -> Matrix:
+        """Stored as this one is. No row may have more than one value outside the dense columns."""
+        rest = x.copy()
+        rest[:, self.columns] = 0
+        positions, values = np.zeros((len(x), self.values.shape[1]), int), rest.sum(axis=1)
+        positions[:, :1] = np.abs(rest).argmax(axis=1)[:, None]
+        first = np.arange(positions.shape[1]) == 0
+        return Matrix(
+            self.terms, self.columns, x[:, self.columns], positions, np.outer(values, first)
+        )
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Matrix:
+        return self.take(np.arange(len(self))[rows] if isinstance(rows, slice) else rows)
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -100,6 +121,17 @@ class Matrix:
         product = (weights @ self._sparse).toarray()
         product[:, self.columns] = weights @ self.dense
         return product
+
+    def grouped(self, groups: np.ndarray, count: int, times: np.ndarray) -> np.ndarray:
+        """The sum of each group's rows, each multiplied by `times`: (count, p)."""
+        sums = csc_matrix((times, groups, np.arange(len(self) + 1)), shape=(count, len(self)))
+        if self.plain:
+            return sums @ self.dense
+        places, values = self.terms * groups[:, None] + self.positions, self.values * times[:, None]
+        total = np.bincount(places.ravel(), values.ravel(), count * self.terms).astype(float)
+        total = total.reshape(count, self.terms)
+        total[:, self.columns] = sums @ self.dense
+        return total
 
     def cross(self, other: Matrix) -> np.ndarray:
         """self' other, (p, p)."""

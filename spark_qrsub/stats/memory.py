@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from spark_qrsub.stats.pilot import (
     make_scorer,
     thin_terms,
 )
-from spark_qrsub.stats.refine.blocks import Blocks, Piece
+from spark_qrsub.stats.refine.blocks import PanelBlocks
 from spark_qrsub.stats.refine.passes import refine
+from spark_qrsub.stats.refine.start import as_start
 from spark_qrsub.stats.sampling import exact
 
 
@@ -75,16 +76,8 @@ class Sampler:
         estimates = estimate(sample.drawn_with(probability), self.pilot, self.layout, options)
         if not options.refine or options.size >= self.layout.subjects:
             return estimates
-        table = _OneBlock(replace(self.panel, x=estimates.basis.apply(self.panel.x)))
-        return refine(estimates, probability, table, self.layout, options)[0]
-
-
-@dataclass(frozen=True)
-class _OneBlock(Blocks):
-    panel: Panel
-
-    def gather(self, of_block: Callable[[Panel, np.ndarray], Piece]) -> Piece:
-        return of_block(self.panel, np.arange(self.panel.subjects))
+        table = PanelBlocks(replace(self.panel, x=estimates.basis.apply(self.panel.x)))
+        return refine(as_start(estimates, probability), table, self.layout, options)[0]
 
 
 def fit_everyone(panel: Panel, layout: Layout, options: Options) -> Estimates:

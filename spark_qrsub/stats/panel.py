@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -15,7 +16,7 @@ from spark_qrsub.stats.matrix import Matrix, Rows
 class Panel:
     """Subject i owns rows `starts[i]:starts[i + 1]`."""
 
-    x: np.ndarray  # (N, p)
+    x: Any  # (N, p): an array, or while refining a `Matrix`, which stores no factor's zeros
     y: np.ndarray  # (N,)
     starts: np.ndarray  # (n + 1,)
     wave: np.ndarray  # (N,) whole numbers, rising within a subject; a difference is a lag
@@ -28,6 +29,11 @@ class Panel:
         n, m, p = x.shape
         starts = np.arange(n + 1) * m
         return cls(x.reshape(-1, p), y.ravel(), starts, np.tile(np.arange(m), n), np.ones(n))
+
+    @classmethod
+    def of_rows(cls, x: Rows, y: np.ndarray, weight: np.ndarray) -> Panel:
+        """Each a subject of its own."""
+        return cls(x, y, np.arange(len(y) + 1), np.zeros(len(y), dtype=int), weight)
 
     @property
     def subjects(self) -> int:

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations
-from spark_qrsub.stats.influence import influence
+from spark_qrsub.stats.influence import Subjects, influence
 from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.newton import find_root
 from spark_qrsub.stats.panel import Panel
@@ -38,7 +38,8 @@ def compare(
     beta = find_root(equations, solution.beta, solution.narrowing * h)
     other = with_sandwich(equations, solution.bandwidth, h, beta, None, solution.narrowing)
 
-    first, second = (influence(panel, s, to_raw, dither) for s in (solution, other))
+    subjects = Subjects.all_of(panel)
+    first, second = (influence(subjects, s, to_raw, dither) for s in (solution, other))
     own, absorbed = (np.sum((a - b) ** 2, axis=0) for a, b in zip(first, second, strict=True))
     noise = own + solution.tau * (1 - solution.tau) * absorbed
     noise += _LEAST_NOISE**2 * quadratic(to_raw, solution.cov)

@@ -7,7 +7,7 @@ import numpy as np
 from spark_qrsub.stats.basis import gram
 from spark_qrsub.stats.equations import Equations, sandwich
 from spark_qrsub.stats.kernel import smoothed
-from spark_qrsub.stats.matrix import quadratic
+from spark_qrsub.stats.matrix import Rows, quadratic
 from spark_qrsub.stats.norms import Penalty
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.solve import Solution, invert_kept
@@ -55,7 +55,7 @@ def piled_terms(
 
     covs = [*covs_at(_WIDER), *covs_at(_WIDEST)]
 
-    def unstable(contrasts: np.ndarray) -> np.ndarray:
+    def unstable(contrasts: Rows) -> np.ndarray:
         before, after, far_before, far_after = (quadratic(contrasts, cov) for cov in covs)
         # At the widest any density falls, so only a rise counts: a pile just off the plane.
         fell = (before > _UNSTABLE**2 * after) | (far_before > _UNSTABLE**2 * far_after)
@@ -64,10 +64,11 @@ def piled_terms(
     # A pile's rows add almost nothing to a variance, whether or not they should. So a term that
     # leans on them is in doubt too, though its other rows keep its standard error steady.
     subjects = equations.subjects
-    piled = unstable(subjects.x)
+    piled = unstable(subjects.matrix)
     if not piled.any():
         return unstable(to_raw)
-    influence = subjects.x @ (to_raw @ invert_kept(gram(subjects), solution.beta, penalty)).T
+    bread = to_raw @ invert_kept(gram(subjects), solution.beta, penalty)
+    influence = subjects.matrix @ bread.T
     shares = influence**2 * subjects.row_weight[:, None]
     return unstable(to_raw) | (piled @ shares > _LEANING * shares.sum(axis=0))
 

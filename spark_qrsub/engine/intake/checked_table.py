@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import pandas as pd
 from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
 from spark_qrsub.engine.intake.decoder import Decoder
-from spark_qrsub.engine.intake.dropped_rows import Screened, screen
+from spark_qrsub.engine.intake.first_scan import Screened, screen
 from spark_qrsub.engine.intake.levels import find_levels, levels_meant
 from spark_qrsub.engine.intake.model_columns import Prepared, prepare
 from spark_qrsub.engine.intake.penalized_terms import penalty_roles
@@ -24,8 +23,10 @@ from spark_qrsub.formula.design import Design
 from spark_qrsub.formula.parse import Formula, build_design
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.stats.pilot import Layout
+from spark_qrsub.stats.refine.start import START_ROWS
 
 _MOST_TO_START = 5000
+_PROFILE_ROWS = 20_000  # from which a model learns its columns' typical values
 
 
 @dataclass(frozen=True)
@@ -53,21 +54,20 @@ def open_table(
     formula = formula.closed(source.offered, [*roles.ids, roles.time, roles.weights])
     if options.penalty is not None and not formula.terms:
         raise InputError("The penalty has nothing to select: the formula has only an intercept.")
-    outlined = cache(partial(outline, source, roles, timed))
+    given = source
     response = [formula.response] * (needs_response or formula.responds_in(source.names))
-    source, learned = learn_steps(
-        source, response + formula.variables, roles, lambda: outlined().rows
-    )
+    source, learned = learn_steps(source, response + formula.variables, roles)
     prepared = prepare(source, formula, roles, timed, needs_response)
 
-    whole = outlined()
+    whole = outline(given, roles, timed)
     if whole.rows == 0:
         raise InputError("The table is empty: it has no rows.")
     # Levels are not known yet, so leave room in the pilot for many.
     pilot_subjects = options.pilot_subjects(len(formula.terms) + 1 + 50 * bool(prepared.factors))
     if options.refine:  # it may start from these rows too, and so spare the draw's scans
         pilot_subjects = max(pilot_subjects, min(options.size, _MOST_TO_START) // 2)
-    screened = screen(prepared, whole.rows, pilot_subjects, options.seed)
+    singles = START_ROWS if options.refine else _PROFILE_ROWS
+    screened = screen(prepared, whole.rows, pilot_subjects, singles, options.seed)
     usable = whole.rows - sum(count for _, count in screened.dropped)
     if usable <= 0:
         reasons = "; ".join(f"{cause.text} in {count:,}" for cause, count in screened.dropped)
@@ -75,7 +75,7 @@ def open_table(
     # With nothing to drop, later scans skip the test and read only the columns that they use.
     rows = prepared.frame(only_usable=bool(screened.dropped))
 
-    levels = find_levels(prepared, rows)
+    levels = find_levels(prepared, rows, screened.cells)
     design = build_design(formula, levels, levels_meant(prepared, levels))
     design = replace(design, readings=prepared.source.readings, learned=learned)
     census = take_census(prepared, rows, whole, screened.rows[KEY])

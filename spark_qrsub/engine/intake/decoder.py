@@ -15,6 +15,7 @@ from spark_qrsub.engine.sql.names import (
     TIME,
     WEIGHT,
     Y,
+    code_column,
     factor_column,
     number_column,
 )
@@ -31,15 +32,24 @@ class Decoder:
     def codes(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Each factor's level positions; -1 for a level that the census did not see."""
         return [
-            pd.Index(factor.levels).get_indexer(frame[factor_column(k)])
+            frame[code_column(k)].to_numpy()
+            if code_column(k) in frame
+            else pd.Index(factor.levels).get_indexer(frame[factor_column(k)])
             for k, factor in enumerate(self.design.factors)
         ]
 
     def numbers(self, frame: pd.DataFrame) -> list[np.ndarray]:
         return [frame[number_column(k)].to_numpy() for k in range(len(self.design.numbers))]
 
-    def panel(self, frame: pd.DataFrame) -> tuple[Panel, np.ndarray]:
-        """The panel, and the position in the frame of each of its rows."""
+    def rows(self, frame: pd.DataFrame) -> Panel:
+        """Each a subject of its own, in the frame's order."""
+        x = self.design.sparse(len(frame), self.numbers(frame), self.codes(frame))
+        weight = frame[WEIGHT].to_numpy() if WEIGHT in frame else np.ones(len(frame))
+        return Panel.of_rows(x, frame[Y].to_numpy(dtype=float), weight)
+
+    def panel(self, frame: pd.DataFrame, sparse: bool = False) -> tuple[Panel, np.ndarray]:
+        """The panel, and the position in the frame of each of its rows. Its x is a `Matrix` if
+        `sparse`."""
         key, y = frame[KEY].to_numpy(), frame[Y].to_numpy(dtype=float)
         numbers, codes = self.numbers(frame), self.codes(frame)
         known = [code >= 0 for code in codes] + [np.isfinite(number) for number in numbers]
@@ -53,8 +63,8 @@ class Decoder:
             order = order[np.logical_and.reduce(known)[order]]
 
         starts = starts_of(key[order])
-        x = self.design.matrix(len(order), [n[order] for n in numbers], [c[order] for c in codes])
+        x = self.design.sparse(len(order), [n[order] for n in numbers], [c[order] for c in codes])
         wave = np.arange(len(order)) - np.repeat(starts[:-1], np.diff(starts))
         wave = rank[order] if self.regular else wave
-        panel = Panel(x, y[order], starts, wave, np.ones(len(starts) - 1))
+        panel = Panel(x if sparse else x.array, y[order], starts, wave, np.ones(len(starts) - 1))
         return panel.weighted(frame[WEIGHT].to_numpy()[order]) if WEIGHT in frame else panel, order

@@ -1,7 +1,8 @@
-"""Each factor's levels, from one narrow scan."""
+"""Each factor's levels."""
 
 from __future__ import annotations
 
+import pandas as pd
 from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
@@ -14,15 +15,20 @@ from spark_qrsub.errors import InputError
 from spark_qrsub.formula.variable import Level, Variable
 
 
-def find_levels(prepared: Prepared, frame: DataFrame) -> dict[Variable, list[Level]]:
-    """Each factor's levels among the usable rows, in order, all from one scan."""
-    if not prepared.factors:
-        return {}
+def find_levels(
+    prepared: Prepared, frame: DataFrame, cells: pd.DataFrame | None
+) -> dict[Variable, list[Level]]:
+    """Each factor's levels among the usable rows, in order. Without `cells` it takes a scan."""
     count = len(prepared.factors)
-    texts = ", ".join(f"string({factor_column(k)})" for k in range(count))
-    found = frame.selectExpr(f"posexplode(array({texts}))").distinct()
-    # However the limit cuts, some factor then shows more levels than are allowed.
-    pairs = found.head(count * limits.LEVELS + 1)
+    if cells is not None:
+        pairs = [
+            (k, str(v)) for k in range(count) for v in cells[factor_column(k)].unique().tolist()
+        ]
+    else:
+        texts = ", ".join(f"string({factor_column(k)})" for k in range(count))
+        found = frame.selectExpr(f"posexplode(array({texts}))").distinct()
+        # However the limit cuts, some factor then shows more levels than are allowed.
+        pairs = [(row[0], row[1]) for row in found.head(count * limits.LEVELS + 1)]
     levels: dict[Variable, list[Level]] = {}
     for k, (variable, kind) in enumerate(prepared.factors.items()):
         seen = [text for position, text in pairs if position == k]
@@ -35,7 +41,7 @@ def find_levels(prepared: Prepared, frame: DataFrame) -> dict[Variable, list[Lev
                 f"The factor {variable.text} has more than {limits.LEVELS:,} levels, which is the "
                 "limit. Merge levels, or remove it; a term for each subject is not supported."
             )
-        typed = sorted(text == "true" if kind is bool else kind(text) for text in seen)
+        typed = sorted(text.lower() == "true" if kind is bool else kind(text) for text in seen)
         if readings.collation(prepared.source.own_reading(name)):
             typed.sort(key=lambda level: str(level).casefold())
         levels[variable] = as_declared(typed, declared or [])

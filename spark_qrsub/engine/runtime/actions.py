@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from spark_qrsub import limits
 from spark_qrsub.engine.sql.names import BUCKET, KEY
-from spark_qrsub.errors import InputError
+from spark_qrsub.errors import NoRoom
 
 if TYPE_CHECKING:
     from pyspark.sql import GroupedData
@@ -28,7 +28,7 @@ def collect(df: DataFrame) -> pd.DataFrame:
     except Exception as error:  # its type depends on the version and on Connect
         if "spark.driver.maxResultSize" not in str(error):
             raise
-        raise InputError(
+        raise NoRoom(
             "The rows for the driver exceed spark.driver.maxResultSize. Raise that setting, or "
             "lower size and pilot_size."
         ) from error

@@ -12,6 +12,8 @@ from spark_qrsub import limits
 _LONG_TEXT = 1000  # bytes; where cells this long would fit, no job is spent on measuring them
 _UNSIZED = "string|binary|(var)?char|struct"  # an id of several columns is a struct
 _MEASURED_ROWS = 10_000
+_PLANNED_SHARE = 0.9
+_SHORT_TEXTS = 40  # bytes
 _OFFSET_BYTES = 4  # what Arrow adds to each text
 
 
@@ -26,6 +28,16 @@ def check_room(frame: DataFrame, rows: float, terms: int, what: str, way_out: st
         mean = frame.select(texts).limit(_MEASURED_ROWS).selectExpr(f"avg({lengths})").head(1)
         text_bytes = (mean[0][0] or 0) + _OFFSET_BYTES * len(texts)
     limits.check_collected(rows, terms, what, way_out, text_bytes, allowed)
+
+
+def room_for_results(spark: SparkSession) -> float:
+    """Bytes that a result whose size is only predicted may be planned to take."""
+    return _PLANNED_SHARE * limits.collected_limit(result_size(spark))
+
+
+def rows_with_room(spark: SparkSession, columns: int) -> float:
+    """How many rows of so many columns fit in that, if a few of them are short texts."""
+    return room_for_results(spark) / (8 * columns + _SHORT_TEXTS)
 
 
 def result_size(spark: SparkSession) -> float:

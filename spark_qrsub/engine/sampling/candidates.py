@@ -19,8 +19,11 @@ from pyspark.sql import functions as F
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
+from spark_qrsub.engine.runtime.actions import collect
+from spark_qrsub.engine.runtime.room import rows_with_room
 from spark_qrsub.engine.sampling.rare_cells import floor_sql
 from spark_qrsub.engine.sql import design_sql, shared_code
+from spark_qrsub.engine.sql.listed import only_listed
 from spark_qrsub.engine.sql.names import KEY, WEIGHT
 from spark_qrsub.stats.bound import Bound, bounds
 from spark_qrsub.stats.cells import Floors
@@ -34,7 +37,7 @@ _DIRECTION_COST = 0.005  # one more on every row costs as much as scoring this s
 _HEADROOM = 1.75  # that level, over the pilot's largest bound
 _EVEN = 3  # the largest bound over the mean, up to which the tails seem light
 _AT_ONCE_SHARE = 0.04  # scoring more subjects than this costs as much as the second scan
-_MOST_BROADCAST = 2e6
+_MOST_LISTED = 1e6  # keys that pass through the driver
 _MOST_PRODUCTS = 120  # in one row's bound, to keep the generated code small
 
 
@@ -102,11 +105,19 @@ def find_candidates(
         sums = F.sum("q").alias("q"), F.expr(f"{gain} AS gain")
         terms = _each_row(table, term).groupBy(KEY).agg(*sums)
     keys = terms.where(f"{uniform} <= {most} OR {also}").selectExpr(f"{KEY} AS candidate")
-    if share * layout.subjects < _MOST_BROADCAST:
-        keys = keys.hint("broadcast")
+    return Candidates(_rows_of(table, keys, share), share, method)
+
+
+def _rows_of(table: Table, keys: DataFrame, share: float) -> DataFrame:
+    """A broadcast of `keys` would have to scan the table within spark.sql.broadcastTimeout."""
+    most = min(_MOST_LISTED, rows_with_room(keys.sparkSession, 1))
+    if share * table.layout.subjects < most / 2:
+        found = collect(keys.distinct().limit(int(most)))["candidate"].to_numpy()
+        if len(found) < int(most):
+            return only_listed(table.rows, found)
     # No key is null, but Spark would compute each a second time to test that.
-    rows = table.rows.join(keys, F.expr(f"coalesce({KEY}, 0L) = candidate"), "left_semi")
-    return Candidates(rows, share, method)
+    condition = F.expr(f"coalesce({KEY}, 0L) = candidate")
+    return table.rows.join(keys.hint("shuffle_hash"), condition, "left_semi")
 
 
 def _row_term(table: Table, bound: Bound, floors: Floors, uniform: str) -> str:

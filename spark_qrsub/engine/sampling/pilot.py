@@ -12,9 +12,9 @@ from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
 from spark_qrsub.engine.runtime.actions import collect
 from spark_qrsub.engine.runtime.room import check_room
-from spark_qrsub.engine.runtime.sums import add_up, packed
+from spark_qrsub.engine.runtime.sums import Found, gathered
 from spark_qrsub.engine.sql import design_sql
-from spark_qrsub.engine.sql.names import ID, KEY, UNIFORM, Y
+from spark_qrsub.engine.sql.names import ID, KEY, UNIFORM, Y, code_column
 from spark_qrsub.errors import InputError
 from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import Basis, RankDeficient, gram
@@ -26,14 +26,10 @@ _MOST_THIN_TERMS = 20
 
 
 @dataclass(frozen=True)
-class PilotSample:
+class FittedPilot:
     panel: Panel
     rows: pd.DataFrame  # in the panel's order
     rate: float
-
-
-@dataclass(frozen=True)
-class FittedPilot(PilotSample):
     fit: Pilot
 
 
@@ -95,7 +91,7 @@ def _thin(table: Table, pilot: FittedPilot) -> tuple[np.ndarray, list[str]]:
         holders = np.bincount(np.unique(owner * count + code) % count, minlength=count)
         if thin := np.flatnonzero(holders < THIN).tolist():
             marked |= np.isin(code, thin)
-            conditions.append(f"{design_sql.code_column(k)} IN ({', '.join(map(str, thin))})")
+            conditions.append(f"{code_column(k)} IN ({', '.join(map(str, thin))})")
     for k, usual in thin_terms(panel).items():
         if design.columns[k].numbers or len(design.columns[k].levels) > 1:
             marked |= panel.x[:, k] != usual
@@ -107,13 +103,13 @@ def table_gram(table: Table, basis: Basis, condition: str = "true") -> np.ndarra
     """Σ w x̃ x̃' over the rows that meet the condition."""
     decoder = table.decoder
 
-    def sums(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    def sums(batches: Iterator[pd.DataFrame]) -> Found:
         total = np.zeros((len(basis.scale),) * 2)
         for batch in batches:
             panel = decoder.panel(batch)[0]
             total += gram(replace(panel, x=basis.apply(panel.x)))
-        yield packed(total)
+        return total.ravel(), []
 
     rows = table.rows.drop(ID)
     chosen = rows.selectExpr("*", *design_sql.codes(table.design)).where(condition)
-    return add_up(chosen.select(rows.columns), sums, table.terms**2).reshape(table.terms, -1)
+    return np.resize(gathered(chosen.select(rows.columns), sums)[0], (table.terms, table.terms))

@@ -8,9 +8,9 @@ import numpy as np
 
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake.checked_table import Table
-from spark_qrsub.engine.sampling.pilot import PilotSample
+from spark_qrsub.engine.sampling.pilot import FittedPilot
 from spark_qrsub.engine.sql import design_sql
-from spark_qrsub.engine.sql.names import KEY, number_column
+from spark_qrsub.engine.sql.names import KEY, code_column, number_column
 from spark_qrsub.stats.cells import QUOTA, Crossing, Floors, allowed_quota, usual_value
 
 _MOST_CELLS = 8000
@@ -18,7 +18,7 @@ _TRUSTED = 12  # pilot subjects, from which a cell's size is estimated rather th
 _AMPLE = 1.5  # times the quota
 
 
-def find_floors(table: Table, pilot: PilotSample, probability: np.ndarray, size: int) -> Floors:
+def find_floors(table: Table, pilot: FittedPilot, probability: np.ndarray, size: int) -> Floors:
     """`probability` is each pilot subject's, without floors."""
     crossings, subjects = _crossings(table, pilot), table.layout.subjects
     sizes, expected = [], []
@@ -41,15 +41,6 @@ def find_floors(table: Table, pilot: PilotSample, probability: np.ndarray, size:
     return Floors(tuple(crossings[k] for k in needy), tuple(values), quota)
 
 
-def fewest_holders(table: Table, sample: PilotSample) -> float:
-    """How many of a sample's subjects its rarest cell has."""
-    fewest = math.inf
-    for crossing in _crossings(table, sample):
-        cells = _memberships(table, sample, crossing)[1]
-        fewest = min(fewest, np.bincount(cells, minlength=math.prod(crossing.shape)).min())
-    return fewest
-
-
 def floor_sql(floors: Floors) -> str:
     """A row's floor, over the number columns and the `codes`."""
     pairs = zip(floors.crossings, floors.values, strict=True)
@@ -57,7 +48,7 @@ def floor_sql(floors: Floors) -> str:
     return f"greatest(0D, {', '.join(lookups)})"
 
 
-def _crossings(table: Table, pilot: PilotSample) -> list[Crossing]:
+def _crossings(table: Table, pilot: FittedPilot) -> list[Crossing]:
     design = table.design
     usual = [usual_value(values) for values in table.decoder.numbers(pilot.rows)]
     found = []
@@ -71,7 +62,7 @@ def _crossings(table: Table, pilot: PilotSample) -> list[Crossing]:
 
 
 def _memberships(
-    table: Table, pilot: PilotSample, crossing: Crossing
+    table: Table, pilot: FittedPilot, crossing: Crossing
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct pairs of a pilot subject and a cell."""
     decoder, panel, count = table.decoder, pilot.panel, math.prod(crossing.shape)
@@ -97,6 +88,6 @@ def _counted(
 
 
 def _cell_sql(crossing: Crossing) -> str:
-    parts = [design_sql.code_column(k) for k, _ in crossing.factors]
+    parts = [code_column(k) for k, _ in crossing.factors]
     parts += [f"int({number_column(k)} != {sql.literal(usual)})" for k, usual in crossing.switches]
     return design_sql.raveled(parts, crossing.shape)

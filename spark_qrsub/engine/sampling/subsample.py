@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,26 +17,21 @@ from spark_qrsub.engine.runtime.portable import portable
 from spark_qrsub.engine.runtime.room import check_room
 from spark_qrsub.engine.sampling.bucket_draw import draw_bucket
 from spark_qrsub.engine.sampling.candidates import find_candidates
-from spark_qrsub.engine.sampling.pilot import FittedPilot, PilotSample, in_pilot, scorer_for
-from spark_qrsub.engine.sampling.rare_cells import fewest_holders, find_floors
-from spark_qrsub.engine.sql.listed import LISTED, with_listed
+from spark_qrsub.engine.sampling.pilot import FittedPilot, in_pilot, scorer_for
+from spark_qrsub.engine.sampling.rare_cells import find_floors
+from spark_qrsub.engine.sql.listed import only_listed
 from spark_qrsub.engine.sql.names import ADDED, ID, KEY, PROBABILITY, UNIFORM, WITNESS, Y
 from spark_qrsub.errors import InputError
 from spark_qrsub.options import Options
-from spark_qrsub.stats.basis import Basis, dependences, gram
 from spark_qrsub.stats.cells import QUOTA, Floors
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.pilot import allocate
 from spark_qrsub.stats.sampling import Allocation, Scorer, exact
 
-_LEAST_ROWS_TO_SKIP = 1_000_000  # in a smaller table the draw's scans cost next to nothing
-_START_SUBJECTS, _START_SUBJECTS_A_TERM, _START_HOLDERS = 1000, 20, 20
-_WAY_OUT = "Lower size; refine=True then gives the full-data estimate without collecting the table."
-
 
 @dataclass(frozen=True)
 class Subsample:
-    panel: Panel  # raw terms, not yet weighted by 1/π
+    panel: Panel  # raw terms as a `Matrix`, not yet weighted by 1/π
     probability: np.ndarray
     subjects: np.ndarray  # ids as the user spelled them
     sampling: str  # as the option names it
@@ -49,7 +44,7 @@ def draw(table: Table, pilot: FittedPilot | None, options: Options) -> Subsample
     """Without a pilot the draw is uniform, and takes everyone if `size` is at least n."""
     layout = table.layout
     rate = min(options.size / layout.subjects, 1.0)
-    check_room(table.rows, rate * layout.rows, table.terms, f"size={options.size}", _WAY_OUT)
+    _check_room(table, rate * layout.rows, options)
     quota = QUOTA
     witness = "false" if pilot is None else in_pilot(options, pilot.rate)
     if pilot is not None and not table.complete:
@@ -64,8 +59,8 @@ def draw(table: Table, pilot: FittedPilot | None, options: Options) -> Subsample
         frame, quota = _optimal(table, pilot, options, witness)
 
     drawn = frame[frame[UNIFORM] < frame[PROBABILITY]]
-    check_room(table.rows, len(drawn), table.terms, f"size={options.size}", _WAY_OUT)
-    panel, order = table.decoder.panel(drawn)
+    _check_room(table, len(drawn), options)
+    panel, order = table.decoder.panel(drawn, sparse=True)
     if panel.subjects < 2:
         raise InputError(f"The subsample drew {panel.subjects} subjects. Raise size.")
     first = drawn.iloc[order[panel.starts[:-1]]]
@@ -80,26 +75,23 @@ def draw(table: Table, pilot: FittedPilot | None, options: Options) -> Subsample
     return Subsample(panel, probability, ids, options.sampling, changed, int(added), quota)
 
 
-def start_in_hand(table: Table, options: Options) -> Subsample | None:
-    """A uniform subsample that the first scan picked up, if refining can start from it.
-
-    The start decides only how many passes follow, and an optimal draw would take two more scans.
-    """
-    layout, screened = table.layout, table.screened
-    if layout.rows < _LEAST_ROWS_TO_SKIP or options.literal or options.sampling == "exact":
-        return None
-    rate = min(options.size / layout.subjects, screened.rate)
+def in_hand(table: Table, size: int) -> Subsample:
+    """A uniform subsample of up to `size` subjects, from those that the first scan picked up."""
+    screened = table.screened
+    rate = min(size / table.layout.subjects, screened.rate)
     frame = screened.rows[screened.rows[UNIFORM] < rate]
-    if frame[KEY].nunique() < max(_START_SUBJECTS, _START_SUBJECTS_A_TERM * table.terms):
-        return None
-    panel, order = table.decoder.panel(frame)
-    rows, basis = frame.iloc[order], Basis.of(panel.x, layout.intercept)
-    if fewest_holders(table, PilotSample(panel, rows, rate)) < _START_HOLDERS:
-        return None
-    if dependences(gram(replace(panel, x=basis.apply(panel.x))), basis):
-        return None
-    ids = rows[ID].to_numpy()[panel.starts[:-1]]
+    panel, order = table.decoder.panel(frame, sparse=True)
+    ids = frame[ID].to_numpy()[order[panel.starts[:-1]]]
     return Subsample(panel, np.full(panel.subjects, rate), ids, "uniform")
+
+
+def _check_room(table: Table, rows: float, options: Options) -> None:
+    what = f"size={options.size}"
+    way_out = "Lower size; refine=True then gives the full-data estimate in passes over the table."
+    if options.refine:
+        what = f"Refining starts from {options.size} whole subjects here, which"
+        way_out = 'With corr="independence" and no preset it starts from single rows.'
+    check_room(table.rows, rows, table.terms, what, way_out)
 
 
 def _differ(before: Panel, after: Panel) -> bool:
@@ -123,7 +115,7 @@ def _optimal(
         floors = find_floors(table, pilot, probability, options.size)
     # Long subjects are the likeliest to be drawn, so the rows can far exceed r times the mean.
     share = probability @ panel.visits / panel.rows
-    check_room(table.rows, share * layout.rows, table.terms, f"size={options.size}", _WAY_OUT)
+    _check_room(table, share * layout.rows, options)
 
     uniform = sql.uniform(KEY, options.seed, "draw")
     candidates = find_candidates(
@@ -140,8 +132,8 @@ def _optimal(
     frame = scored(candidates.rows, candidates.whole_below)
     partial_rows = (frame[UNIFORM] >= candidates.whole_below) & ~frame[WITNESS]
     if partial_rows.any():
-        rows = with_listed(table.rows, frame[KEY][partial_rows].unique()).where(LISTED)
-        parts = [frame[~partial_rows], scored(rows.drop(LISTED), 1.0)]
+        rows = only_listed(table.rows, frame[KEY][partial_rows].unique())
+        parts = [frame[~partial_rows], scored(rows, 1.0)]
         frame = pd.concat([part for part in parts if len(part)], ignore_index=True)
     return frame, floors.quota
 

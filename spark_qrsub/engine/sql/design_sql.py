@@ -10,7 +10,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from spark_qrsub.engine import sql
-from spark_qrsub.engine.sql.names import KEY, factor_column, number_column
+from spark_qrsub.engine.sql.names import KEY, code_column, factor_column, number_column
 from spark_qrsub.formula.design import Block, Design
 from spark_qrsub.formula.variable import Level
 from spark_qrsub.stats.forms import Form
@@ -18,10 +18,6 @@ from spark_qrsub.stats.forms import Form
 _SHORT_SUM = 12
 _PRODUCTS_A_METHOD = 120
 _LEVELS_A_MAP = 3
-
-
-def code_column(factor: int) -> str:
-    return f"k{factor}"
 
 
 def codes(design: Design) -> list[str]:

@@ -8,16 +8,11 @@ from pyspark.sql import functions as F
 
 from spark_qrsub.engine.sql.names import KEY
 
-LISTED = "listed"
 
-
-def with_listed(rows: DataFrame, keys: np.ndarray) -> DataFrame:
-    """With `LISTED`: whether a row's key is among these distinct ones.
-
-    They travel as one text, which needs no Python worker to unpack.
-    """
+def only_listed(rows: DataFrame, keys: np.ndarray) -> DataFrame:
+    """The keys travel as one text, which needs no Python worker to unpack."""
     text = F.lit(",".join(map(str, keys.tolist())))
     wanted = rows.sparkSession.range(0, 1, 1, 1).select(F.explode(F.split(text, ",")).alias("k"))
-    wanted = wanted.selectExpr("bigint(k) AS k").hint("broadcast")
-    joined = rows.join(wanted, F.expr(f"{KEY} = k"), "left")
-    return joined.selectExpr(*rows.columns, f"k IS NOT NULL AS {LISTED}")
+    wanted = wanted.selectExpr("try_cast(k AS bigint) AS listed").hint("broadcast")
+    # No key is null, but Spark would compute each a second time to test that.
+    return rows.join(wanted, F.expr(f"coalesce({KEY}, 0L) = listed"), "left_semi")

@@ -6,6 +6,8 @@ TIME = "t"
 Y = "y"
 WEIGHT = "w"
 UNIFORM = "u"
+ROW_UNIFORM = "row_u"  # a row's own, where `UNIFORM` is its subject's
+COUNT = "count"
 PROBABILITY = "probability"
 ADDED = "added"  # drawn only because a cell that the subject is in is rare
 WITNESS = "witness"  # a pilot subject, read again to see whether the table has changed
@@ -18,3 +20,8 @@ def number_column(position: int) -> str:
 
 def factor_column(position: int) -> str:
     return f"f{position}"
+
+
+def code_column(factor: int) -> str:
+    """The position of a factor's level."""
+    return f"k{factor}"

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_qrsub.stats.basis import gram
 from spark_qrsub.stats.equations import invert
 from spark_qrsub.stats.influence import Subjects
 
@@ -30,25 +29,26 @@ class Support:
         cls, sample: Subjects, to_raw: np.ndarray, together: Sequence[tuple[int, ...]]
     ) -> Support:
         """From the subjects behind the sandwich. `together` has the raw terms of each factor."""
-        panel, weight = sample.panel, sample.population.row_weight
-        copies = sample.stands_for / sample.times  # in the sandwich's sum
-        x = panel.matrix.scaled(panel.row_weight * panel.spread(np.sqrt(sample.times)))
-        sums, bread = panel.total(x), invert(gram(sample.population)) @ to_raw.T
+        panel = sample.panel
+        x = panel.matrix.scaled(panel.row_weight * np.sqrt(sample.kept))
+        sums, bread = panel.total(x), invert(sample.gram) @ to_raw.T
 
         def shares() -> np.ndarray:
             variance = panel.total(np.square(x @ bread)) + np.square(sums @ bread)
-            return variance / (copies @ variance)
+            return variance / variance.sum(axis=0)
 
+        # Subjects who share a bucket make the sandwich as noisy as one more term in Σ b² would.
+        shared = max((1 / len(summed.scores) for summed in sample.summed.values()), default=0.0)
         b = shares()
-        subjects = 1 / (copies @ b**2)
+        subjects = 1 / (np.sum(b**2, axis=0) + shared)
         if factors := [list(group) for group in together if len(group) > 1]:
-            meat = x.scaled(panel.spread(copies)).cross(x) + (sums.T * copies) @ sums
+            meat = x.cross(x) + sums.T @ sums
             for group in factors:
                 own = bread[:, group]
                 bread[:, group] = own @ _whitener(own.T @ meat @ own)
             b = shares()
-        count = weight.sum() ** 2 / (weight @ panel.row_weight)
-        return cls(float(count), subjects, (b.T * copies) @ b)
+        count = panel.row_weight.sum() ** 2 / (panel.row_weight @ sample.own_weight)
+        return cls(float(count), subjects, b.T @ b + shared)
 
     def behind(self, load: np.ndarray) -> float:
         """The subjects behind restrictions of which `load[j]` fall on term j.

@@ -2,123 +2,175 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import Equations, Point, Widths, sandwich
+from spark_qrsub.stats.equations import Equations, Point, Widths, invert, sandwich
 from spark_qrsub.stats.influence import Subjects
-from spark_qrsub.stats.matrix import Matrix, Rows
-from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.matrix import Matrix
+from spark_qrsub.stats.panel import Panel, starts_of
 
 _CHUNK_VALUES = 200_000
 
 
 @dataclass(frozen=True)
-class NearRows(Panel):
-    """Each a subject of its own. A factor's zeros are not stored, so many more fit the driver."""
+class Picked:
+    """Rows that a pass returns. Each stands for `count` equal rows of one subject."""
 
-    x: Matrix  # type: ignore[assignment]
+    x: Matrix
+    y: np.ndarray
+    weight: np.ndarray  # of all those rows
+    count: np.ndarray
+    key: np.ndarray  # the subject's, whose low bits are its bucket
+    identity: np.ndarray  # a hash of the key and the row
+    probability: np.ndarray
+    psi: np.ndarray | None = None  # of near rows: what each had in the sums
+    solved: np.ndarray | None = None  # and under a working correlation their rows of R⁻¹X
+
+    def take(self, rows: np.ndarray, **changes: np.ndarray) -> Picked:
+        values = {field.name: getattr(self, field.name) for field in fields(self)} | changes
+        return Picked(**{name: value[rows] for name, value in values.items() if value is not None})
 
     @classmethod
-    def of(cls, x: Rows, y: np.ndarray, weight: np.ndarray) -> NearRows:
-        return cls(Matrix.of(x), y, np.arange(len(y) + 1), np.zeros(len(y), dtype=int), weight)
+    def joined(cls, parts: Sequence[Picked]) -> Picked:
+        """In an order that no partitioning changes, with equal rows merged."""
+        columns = {
+            field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)
+        }
+        x = Matrix.stacked(columns.pop("x"))
+        rows = cls(
+            x, **{name: np.concatenate(v) for name, v in columns.items() if v[0] is not None}
+        )
+        order = np.argsort(rows.identity)
+        first = starts_of(rows.identity[order])[:-1]
+        weight, count = (np.add.reduceat(v[order], first) for v in (rows.weight, rows.count))
+        return replace(rows.take(order[first]), weight=weight, count=count)
+
+    @property
+    def panel(self) -> Panel:
+        """Each row a subject of its own, weighted to stand for those that were not returned."""
+        return Panel.of_rows(self.x, self.y, self.weight / self.probability)
+
+    def by_subject(self) -> Subjects:
+        rows = self.take(np.argsort(self.key, kind="stable"))
+        starts = starts_of(rows.key)
+        panel = replace(rows.panel, starts=starts).weighted(rows.panel.weight)
+        kept, copies = (
+            rows.probability / rows.count,
+            float(np.mean(rows.count if len(rows.y) else 1)),
+        )
+        return Subjects(panel, kept, rows.key[starts[:-1]], copies=copies)
 
 
 @dataclass(frozen=True)
 class Band:
     """One quantile's share of a pass."""
 
-    score: np.ndarray  # Σ z ψ over every row of the table, at the plane
-    near: NearRows  # the rows returned, weighted by w / probability
-    solved: np.ndarray | None  # their rows of R⁻¹X; None under independence
-    psi: np.ndarray  # what each of them had in `score`
-    probability: np.ndarray
-    correlation: Correlation  # for which `score` holds
+    sums: np.ndarray  # (buckets, p): Σ z ψ over every row of the table, at the plane
+    near: Picked
+    correlation: Correlation  # for which `sums` hold
 
 
 @dataclass(frozen=True)
 class Condensed:
     bands: list[Band]
-    subjects: Subjects | None  # for the covariance, once they are found
+    sample: Picked
     checksum: np.ndarray  # the table's rows and Σ y, to see whether it changes between passes
 
 
 class CondensedEquations(Equations):
     """S(β) = S(plane) + Σ_near z (ψ(β) - ψ(plane)) / probability.
 
-    That is the table's own S if every near row was returned and no other has changed sides. The
-    middle of the sandwich is a sum over subjects, which a sample of them estimates.
+    That is the table's own S if every near row was returned and no other has changed sides.
+
+    The middle of the sandwich is Σ S_b S_b' over B buckets of subjects, the method of random
+    groups. Its expectation is the sum over subjects, and any variance from it has a relative error
+    of at most (2 / B)^½, however few or unequal the subjects behind that variance.
     """
 
     def __init__(
-        self, band: Band, tau: float, dither: float, subjects: Subjects, others: np.ndarray | None
+        self, band: Band, tau: float, dither: float, sample: Subjects, rough: bool
     ) -> None:
-        """`others` are this quantile's share of `subjects.others`."""
-        super().__init__(band.near, tau, band.correlation, dither)
-        self.band, self.sample = band, subjects
-        self._others = 0.0 if others is None else others.T @ others
-        self._own = Equations(subjects.panel, tau, band.correlation, dither)
-        self._far = band.score - band.psi @ self.z
+        """`rough` says that the buckets are too few for anything but planning the next pass."""
+        super().__init__(band.near.panel, tau, band.correlation, dither)
+        assert band.near.psi is not None
+        self.band, self.sample, self.rough = band, sample, rough
+        self._psi, self._kept = band.near.psi, band.near.probability
+        self._far = band.sums.sum(axis=0) - self._psi @ self.z
         self._middle: np.ndarray | None = None
-        self._own_point: Point | None = None  # of the subjects, for that middle
 
     @cached_property
     def z(self) -> Matrix:
-        solved = self.panel.matrix if self.band.solved is None else Matrix.of(self.band.solved)
-        return solved.scaled(self.panel.row_weight)
+        solved = self.band.near.solved
+        return (self.panel.matrix if solved is None else Matrix.of(solved)).scaled(
+            self.panel.weight
+        )
+
+    @cached_property
+    def mixing(self) -> np.ndarray | None:
+        """T such that xT is as close to a row of R⁻¹X as the row alone can tell."""
+        if self.band.near.solved is None:
+            return None
+        x = self.panel.matrix
+        squares = x.scaled(self.panel.weight).cross(x)
+        return invert(squares + 1e-12 * self.sample.gram) @ x.cross(self.z)
+
+    @cached_property
+    def _own(self) -> Equations:
+        return self.sample.sampled_equations(self.tau, self.mixing, self.dither)
 
     @property
     def subjects(self) -> Panel:
-        return self.sample.population
+        return self.sample.panel
 
     @cached_property
     def information(self) -> np.ndarray:
-        return self._expanded.cross(self._own.panel.matrix)
+        return self.sample.gram if self.mixing is None else self.mixing.T @ self.sample.gram
 
     @cached_property
     def unit_meat(self) -> np.ndarray:
-        return self.tau * (1 - self.tau) * self._expanded.cross(self._own.z)
-
-    @property
-    def _expanded(self) -> Matrix:
-        return self._own.z.scaled(self._own.panel.spread(self.sample.stands_for))
+        squares = self.tau * (1 - self.tau) * self.sample.squared_gram
+        return squares if self.mixing is None else sandwich(self.mixing.T, squares)
 
     def at(self, beta: np.ndarray, h: np.ndarray, residual: np.ndarray | None = None) -> Point:
         point = super().at(beta, h, residual)
         return replace(point, score=point.score + self._far)
 
+    def scores(self, point: Point) -> np.ndarray:
+        """Each bucket's, (B, p)."""
+        count = len(self.band.sums)
+        buckets = self.band.near.key & (count - 1)
+        return self.band.sums + self.z.grouped(buckets, count, point.psi - self._psi)
+
     def middle(
         self, point: Point, bandwidth: Widths, narrowing: float, inverse: np.ndarray | None
     ) -> np.ndarray:
-        # Until the bandwidth has settled and the root is narrowed, one rough middle will do.
-        rough = narrowing == 1 and inverse is not None and np.diag(inverse).all()
-        if self._middle is None or not rough:
-            own = self._own
-            point = own.narrowed(point.beta, own.widths(bandwidth), narrowing)
-            self._own_point = point
-            self._middle = own.meat(point, inverse, self.sample.times) + self._others
+        # Until the bandwidth has settled and the root is narrowed, the first middle will do.
+        unsettled = narrowing == 1 and inverse is not None and np.diag(inverse).all()
+        if self._middle is None or not unsettled:
+            scores = self.scores(point)
+            self._middle = scores.T @ scores
+            if self.rough:
+                self._middle += self.unit_meat
+            elif inverse is not None:
+                own = self._own.at(point.beta, self._own.widths(bandwidth))
+                self._middle += self._own.absorbed(own, inverse, self.sample.kept)
         return self._middle
-
-    def sampling_of_variances(self, inverse: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-        """The deviation of each c'Σc about the one that every subject would give."""
-        assert self._own_point is not None
-        shares = (self._own.scores(self._own_point) @ (contrasts @ inverse).T) ** 2
-        return np.sqrt((self.sample.times * (self.sample.times - 1)) @ shares**2)
 
     def thinning_cov(self, point: Point, inverse: np.ndarray) -> np.ndarray:
         """The root's covariance about the one that all the near rows would give."""
-        changed = (point.psi - self.band.psi) * np.sqrt(1 - self.band.probability)
-        root = self.z.scaled(changed)
+        root = self.z.scaled((point.psi - self._psi) * np.sqrt(1 - self._kept))
         return sandwich(inverse, root.cross(root))
 
     def thinning_of_variances(
         self, point: Point, inverse: np.ndarray, cov: np.ndarray, contrasts: np.ndarray
     ) -> np.ndarray:
         """The deviation of each c'Σc likewise, which a change D in J moves by -2 c'J⁻¹DΣc."""
-        variances = point.density**2 * (1 - self.band.probability[point.near])
+        variances = point.density**2 * (1 - self._kept[point.near])
         left, right, total = (contrasts @ inverse).T, cov @ contrasts.T, np.zeros(len(contrasts))
         telling = np.flatnonzero(variances)
         for chunk in np.array_split(telling, len(telling) * len(cov) // _CHUNK_VALUES + 1):

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from spark_qrsub.errors import ConvergenceError
+from spark_qrsub.errors import ConvergenceError, NoRoom
 from spark_qrsub.options import Options
 from spark_qrsub.stats.bandwidth import (
     Bandwidth,
@@ -17,18 +17,19 @@ from spark_qrsub.stats.bandwidth import (
     normal_density,
     residual_scale,
 )
+from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.equations import Equations, invert, sandwich
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.guard import NARROWEST, STEP, WIDEST, guarded
-from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.influence import Summed
 from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.newton import not_converged
 from spark_qrsub.stats.norms import Penalty
 from spark_qrsub.stats.penalty import penalized, select_linearised
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.blocks import Blocks
-from spark_qrsub.stats.refine.condensed import CondensedEquations
-from spark_qrsub.stats.refine.plan import Planner
+from spark_qrsub.stats.refine.condensed import Condensed, CondensedEquations, Picked
+from spark_qrsub.stats.refine.plan import ROUGH_BUCKETS, Planner
 from spark_qrsub.stats.refine.reading import Reading
 from spark_qrsub.stats.refine.request import Plane, Request
 from spark_qrsub.stats.solve import Solution, settle, solve_at
@@ -36,30 +37,25 @@ from spark_qrsub.stats.solve import Solution, settle, solve_at
 _MOST_PASSES = 16
 _NOISE = 0.05  # standard errors that returning only some of the near rows may add to a term
 _ERROR_NOISE = 0.02  # and the share that it may add to a standard error, while there is room
-_MASKED = 0.75  # of what the subjects add to that: less is not worth a pass
+_MASKED = 0.75  # of what the buckets add to that: less is not worth a pass
 _HOPEFUL = 0.3  # as `_NOISE`, below which a pass is worth solving in full
 _ALPHA_PASSES = 4
+_ONE_PASS = 50  # times the near rows of one τ
+_LEAST_ROOM = 1000  # rows
 _MARGIN = 1.5  # a width, in standard deviations of the root's move
 
 
 def refine(
-    start: Estimates, probability: np.ndarray, table: Blocks, layout: Layout, options: Options
+    start: Estimates, table: Blocks, layout: Layout, options: Options, buckets: int | None = None
 ) -> tuple[Estimates, bool]:
-    """Go on from the unpenalized estimates of subjects drawn with these probabilities.
+    """Go on from the unpenalized estimates of a sample.
 
-    Also says whether the table changed between passes.
+    Also says whether the table changed between passes. Raises `RankDeficient`.
     """
-    drawn = start.subjects.panel
-    sample = Subjects(
-        replace(drawn, weight=drawn.weight * probability), 1 / probability, 1 / probability
-    )
-    tied = any(solution.tied for solution in start.solutions)  # their signs say little of ψ
-    in_sql = None if tied else table.in_sql
-    planner = Planner(sample, start.solutions, layout, start.dither, in_sql)
-    loop = _Loop(table, planner, start.basis.to_raw, options)
-    walks = [_Walk(k, s, loop) for k, s in enumerate(start.solutions)]
-    if start.comparisons and in_sql is not None:
-        loop.approach(walks, start)
+    loop = _Loop(table, start, layout, options, buckets)
+    walks = [_Walk(solution, loop) for solution in start.solutions]
+    if start.comparisons and table.in_sql and not options.literal:
+        loop.approach(walks)
     loop.finish(walks)
 
     paths = []
@@ -69,109 +65,132 @@ def refine(
         paths.append(select_linearised(full, losses, layout, options))
         walk.penalize(paths[-1].betas[paths[-1].chosen], paths[-1].penalty)
     loop.finish(walks)
-    solutions = tuple(walk.solution for walk in walks)
+    summed = {walk.solution.tau: walk.summed for walk in walks if walk.summed}
     estimates = replace(
         start,
-        solutions=solutions,
-        subjects=loop.subjects,
+        solutions=tuple(walk.solution for walk in walks),
+        subjects=replace(loop.planner.sample, summed=summed),
+        size=(layout.subjects, layout.rows),
         paths=tuple(paths),
         passes=loop.passes,
-        error_noise=max(np.hypot(walk.error_noise, walk.middle_noise) for walk in walks),
+        error_noise=max(np.hypot(walk.error_noise, loop.middle_noise) for walk in walks),
     )
     return estimates, loop.changed
 
 
 class _Loop:
-    """What the quantiles share: every pass, and the subjects behind the covariance."""
+    """What the quantiles share: every pass, and the sample of the table that the first returns."""
 
     def __init__(
-        self, table: Blocks, planner: Planner, to_raw: np.ndarray, options: Options
+        self, table: Blocks, start: Estimates, layout: Layout, options: Options, buckets: int | None
     ) -> None:
-        self.table, self.planner, self.to_raw = table, planner, to_raw
+        self.table, self.start, self.to_raw = table, start, start.basis.to_raw
         self.seed, self.selects = options.seed, options.penalty is not None
-        self.subjects = planner.sample  # until the table has supplied enough
-        self.rows = planner.usual_rows
-        self._room = 0.0  # in rows, for the last kind of pass
-        self.passes, self.changed = 0, False
-        self._checksum: np.ndarray | None = None
-
-    @property
-    def has_subjects(self) -> bool:
-        return self.subjects is not self.planner.sample
+        bandwidths = {solution.tau: solution.bandwidth for solution in start.solutions}
+        self.planner = Planner(
+            start.subjects,
+            bandwidths,
+            layout,
+            start.dither,
+            table.directions,
+            table.room,
+            not start.comparisons,
+        )
+        self.rows, self.buckets = self.planner.usual_rows, buckets or self.planner.buckets
+        self.middle_noise = 0.0 if buckets else (2 * self.buckets) ** -0.5
+        self.passes, self.changed, self.smoothed = 0, False, False
+        self._checksum: np.ndarray | None = None  # of the first pass
 
     def has_room(self, planes: int) -> bool:
         """Whether the driver could hold more near rows than are asked for."""
-        return self.rows * planes < self._room
+        return self.rows * planes < self.planner.most_rows
 
-    def approach(self, walks: Sequence[_Walk], start: Estimates) -> None:
+    def approach(self, walks: Sequence[_Walk]) -> None:
         """A pass under independence is several times cheaper, and unless the two estimators
         differ it leaves a working correlation's root about one standard error away."""
-        if any(comparison.differing for comparison in start.comparisons):
+        if any(comparison.differing for comparison in self.start.comparisons):
             return
-        scouts = [_Walk(k, c.independent, self) for k, c in enumerate(start.comparisons)]
-        request = self._request(scouts, subjects=False)
-        if request.shape is None:
-            return
-        self._pass(scouts, request)
+        scouts = [_Walk(comparison.independent, self) for comparison in self.start.comparisons]
+        self._pass(scouts, rough=True)
         for walk, scout in zip(walks, scouts, strict=True):
             walk.solution = replace(walk.solution, beta=scout.solution.beta)
             walk.error = scout.error + walk.solution.cov
 
     def finish(self, walks: Sequence[_Walk]) -> None:
-        while moving := [walk for walk in walks if not walk.done]:
+        while moving := [walk for walk in walks if not walk.done][: self.planner.most_planes]:
             if moving[0].passes >= _MOST_PASSES:
                 raise not_converged(moving[0].solution.tau, f"Refining, in {self.passes} passes,")
-            if self.has_subjects:  # the pass that finds them serves every τ
-                moving = moving[: self.planner.most_planes(self._room)]
             if any(walk.stalled for walk in moving):
                 if self.has_room(len(moving)):
                     self.rows *= 3
+                elif not self.smoothed:
+                    self.smoothed = True
                 else:
                     for walk in moving:
                         walk.narrow()
-            self._pass(moving, self._request(moving, not self.has_subjects))
+            # A first pass is the last only if it can return a good share of the table.
+            far = self.planner.layout.rows > _ONE_PASS * self.rows
+            self._pass(moving, rough=far and self.passes == 0)
 
     def losses(self, betas: np.ndarray, tau: float) -> np.ndarray:
         self.passes += 1
         return self.table.losses(betas, tau, self.planner.dither)
 
-    def _request(self, walks: Sequence[_Walk], subjects: bool) -> Request:
+    def _pass(self, walks: Sequence[_Walk], rough: bool) -> None:
         planes = [walk.plane() for walk in walks]
-        return self.planner.request(planes, self.rows, subjects, 100 * self.seed + 2 * self.passes)
-
-    def _pass(self, walks: Sequence[_Walk], request: Request) -> None:
-        condensed = self.table.condense(request)
-        self.passes, self._room = self.passes + 1, self.planner.most_rows(request.shape)
-        layout, checksum = self.planner.layout, condensed.checksum
-        first = self._checksum = checksum if self._checksum is None else self._checksum
-        rounding = 1e-9 * layout.rows * np.abs(self.planner.sample.panel.y).max()
-        self.changed |= bool(checksum[0] != layout.rows or abs(checksum[1] - first[1]) > rounding)
-        self.subjects = condensed.subjects or self.subjects
-        others, probes = self.subjects.others, self.planner.probes
-        edges = request.reach * np.sqrt(request.squared_widths(probes))
+        request, condensed = self._condense(planes, ROUGH_BUCKETS if rough else self.buckets)
+        self.passes += 1
+        if self._checksum is None:
+            self._checksum = condensed.checksum
+            self._take_sample(condensed.sample)
+        (rows, total), planner = condensed.checksum, self.planner
+        rounding = 1e-9 * rows * np.abs(planner.sample.panel.y).max()
+        self.changed |= bool(
+            rows != planner.layout.rows or abs(total - self._checksum[1]) > rounding
+        )
+        edges = request.reach * np.sqrt(request.shape.squared_widths(planner.probes))
         for k, (walk, band) in enumerate(zip(walks, condensed.bands, strict=True)):
-            own = None if others is None else others[:, walk.position]
-            plane, dither = request.planes[k], request.dither
-            equations = CondensedEquations(band, plane.tau, dither, self.subjects, own)
-            certain = request.reach**2 * request.certain(k, layout.intercept)
-            room = self.has_room(len(walks))
-            walk.advance(Reading(equations, plane, certain, probes, edges[:, k], room))
+            equations = CondensedEquations(
+                band, planes[k].tau, request.dither, planner.sample, rough
+            )
+            certain, room = request.reach**2 * request.shape.certain(k), self.has_room(len(walks))
+            walk.advance(Reading(equations, planes[k], certain, planner.probes, edges[k], room))
+
+    def _condense(self, planes: list[Plane], buckets: int) -> tuple[Request, Condensed]:
+        """A pass that outgrows the driver after all is made again, for fewer rows."""
+        sampling, seed = self._checksum is None, 100 * self.seed + self.passes
+        while True:
+            request = self.planner.request(planes, self.rows, buckets, sampling, seed)
+            request = replace(request, smoothed=request.smoothed or self.smoothed)
+            try:
+                return request, self.table.condense(request)
+            except NoRoom:
+                asked = min(self.rows * len(planes) / self.planner.most_rows, 1)
+                self.planner = replace(self.planner, room=self.planner.room * asked / 2)
+                if self.planner.most_rows < _LEAST_ROOM:
+                    raise
+
+    def _take_sample(self, rows: Picked) -> None:
+        sample = rows.by_subject()
+        if found := dependences(sample.gram, self.start.basis):
+            raise RankDeficient(found, self.start.basis)
+        self.planner = replace(self.planner, sample=sample)
 
 
 class _Walk:
     """One quantile's way from the sample's root to the table's."""
 
-    def __init__(self, position: int, start: Solution, loop: _Loop) -> None:
-        self.position, self.loop = position, loop
-        self.solution = _for_table(start, loop.planner)
+    def __init__(self, start: Solution, loop: _Loop) -> None:
+        self.loop = loop
+        self.solution = _for_table(start, loop.start, loop.planner.layout)
         self.error = start.cov  # the covariance of `solution.beta` about the table's root
         self.widest = WIDEST
         self.full: Solution | None = None  # the unpenalized solution, once there is a penalty
         self.penalty: Penalty | None = None
         self.reading: Reading | None = None
+        self.summed: Summed | None = None  # at `solution`
         self.passes, self.done, self.stalled = 0, False, False
         self.error_noise = 0.0  # relative, in the worst standard error, from the near rows
-        self.middle_noise = 0.0  # likewise, from the subjects
 
     def plane(self) -> Plane:
         s, spread = self.solution, _MARGIN**2 * self.error + 0.1 * self.solution.rounded_cov
@@ -207,7 +226,7 @@ class _Walk:
                 raise not_converged(plane.tau, "Refining")
             solution = solve_at(equations, plane.bandwidth, self.solution.beta, self.penalty)
             noise = self._noise(equations, solution)
-            last = self.loop.has_subjects and reading.reach_used(solution.beta) < 1
+            last = not equations.rough and reading.reach_used(solution.beta) < 1
             last = last and (noise < _HOPEFUL or reading.near_floor(solution))
             if last:
                 solution = self._in_full(equations, solution)
@@ -222,11 +241,12 @@ class _Walk:
             return
         if last and not reading.holds_kernel(solution):
             self.error, last = self.error + plane.spread + solution.cov, False
-        steady = self.error_noise < max(_ERROR_NOISE, _MASKED * self.middle_noise)
+        steady = self.error_noise < max(_ERROR_NOISE, _MASKED * self.loop.middle_noise)
         precise = noise < _NOISE and (steady or not reading.room)
         self.solution, self.done = solution, last and precise
         # On a pile of ties α jumps with every move, so it is not waited for without end.
-        self.done &= self.passes >= _ALPHA_PASSES or reading.alpha_holds(solution)
+        whole = self.loop.start.subjects.panel
+        self.done &= self.passes >= _ALPHA_PASSES or reading.alpha_holds(solution, whole)
         self.stalled = last and not precise and reading.near_floor(solution)
 
     def _in_full(self, equations: CondensedEquations, solution: Solution) -> Solution:
@@ -244,7 +264,7 @@ class _Walk:
     def _noise(self, equations: CondensedEquations, solution: Solution) -> float:
         """What returning only some near rows did to the worst term, in standard errors.
 
-        Sets `error`, `error_noise` and `middle_noise` too.
+        Sets `error`, `error_noise` and `summed` too.
         """
         h = equations.widths(solution.bandwidth)
         point = equations.narrowed(solution.beta, h, solution.narrowing)
@@ -254,34 +274,30 @@ class _Walk:
         in_estimate = np.sqrt(quadratic(terms, self.error) / variances)
         in_error = equations.thinning_of_variances(point, solution.inverse, solution.cov, terms)
         self.error_noise = float((in_error / variances).max(initial=0) / 2)
-        in_middle = equations.sampling_of_variances(solution.inverse, terms)
-        self.middle_noise = float((in_middle / variances).max(initial=0) / 2)
+        self.summed = Summed(equations.scores(point), equations.mixing)
         return float(in_estimate.max(initial=0))
 
 
-def _for_table(start: Solution, planner: Planner) -> Solution:
+def _for_table(solution: Solution, start: Estimates, layout: Layout) -> Solution:
     """The sample's solution, with the covariance and bandwidth that it predicts for the table."""
-    sample, layout = planner.sample, planner.layout
-    equations = Equations(sample.panel, start.tau, start.correlation, planner.dither)
-    point = equations.narrowed(start.beta, equations.widths(start.bandwidth), start.narrowing)
-    cov = sandwich(start.inverse, equations.meat(point, start.inverse, sample.times))
-    if isinstance(start.bandwidth, PaperBandwidth):
-        return replace(start, cov=cov, bandwidth=replace(start.bandwidth, count=layout.subjects))
-    unit = _unit(sample, start)
-    bandwidth = replace(start.bandwidth, count=layout.rows, cov=cov, unit=unit)
-    return replace(start, cov=cov, bandwidth=bandwidth)
-
-
-def _unit(sample: Subjects, start: Solution) -> np.ndarray:
-    """`Bandwidth.unit` for the whole table."""
-    z = Equations(sample.panel, start.tau, start.correlation).z
-    expanded = z.scaled(sample.panel.spread(sample.stands_for))
-    cov = sandwich(invert(expanded.cross(sample.panel.matrix)), expanded.cross(z))
-    return start.tau * (1 - start.tau) * cov / normal_density(start.tau) ** 2
+    panel, kept, tau = start.subjects.panel, start.subjects.kept, solution.tau
+    equations = Equations(panel, tau, solution.correlation, start.dither)
+    h = equations.widths(solution.bandwidth)
+    point = equations.narrowed(solution.beta, h, solution.narrowing)
+    cov = sandwich(
+        solution.inverse, equations.meat(point, solution.inverse, kept[panel.starts[:-1]])
+    )
+    if isinstance(solution.bandwidth, PaperBandwidth):
+        bandwidth = replace(solution.bandwidth, count=layout.subjects)
+        return replace(solution, cov=cov, bandwidth=bandwidth)
+    unit = sandwich(invert(equations.information), equations.z.scaled(kept).cross(equations.z))
+    unit *= tau * (1 - tau) / normal_density(tau) ** 2
+    default = replace(solution.bandwidth, count=layout.rows, cov=cov, unit=unit)
+    return replace(solution, cov=cov, bandwidth=default)
 
 
 def _rescaled(bandwidth: Bandwidth, equations: CondensedEquations, beta: np.ndarray) -> Bandwidth:
-    """With the scale and U from the covariance's subjects, who are more than the sample's."""
+    """With the scale and U from the table's sample, which lacks no level and no outlier."""
     panel, tau = equations.subjects, equations.tau
     scale = residual_scale(panel, panel.residual(beta), tau, least_scale(panel.y), equations.dither)
     return replace(bandwidth, scale=scale, unit=equations.unit_cov / normal_density(tau) ** 2)

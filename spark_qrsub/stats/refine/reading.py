@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_qrsub.stats.bandwidth import (
-    PaperBandwidth,
-)
+from spark_qrsub.stats.bandwidth import PaperBandwidth
 from spark_qrsub.stats.equations import Equations, invert
+from spark_qrsub.stats.matrix import Matrix
+from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine.condensed import CondensedEquations
 from spark_qrsub.stats.refine.request import Plane
 from spark_qrsub.stats.solve import Solution
@@ -26,7 +26,7 @@ class Reading:
     equations: CondensedEquations
     plane: Plane
     certain: np.ndarray
-    probes: np.ndarray  # some rows' terms
+    probes: Matrix  # some rows' terms
     edges: np.ndarray  # how far the band reaches at each
     room: bool  # whether another pass could return more rows
 
@@ -46,12 +46,12 @@ class Reading:
         moved = np.abs(self.probes @ (solution.beta - self.plane.beta))
         return bool(np.median(moved / solution.bandwidth.rows(self.probes)) < 0.15 or solution.tied)
 
-    def alpha_holds(self, solution: Solution) -> bool:
+    def alpha_holds(self, solution: Solution, subjects: Panel) -> bool:
         """Whether the α that the pass measured at the plane will do for this root."""
         equations, before = self.equations, self.plane.correlation
         if before.structure == "independence" or isinstance(self.plane.bandwidth, PaperBandwidth):
             return True
-        sample = Equations(equations.subjects, equations.tau, before, equations.dither)
+        sample = Equations(subjects, equations.tau, before, equations.dither)
         one, two = (sample.updated(at).correlation.alpha for at in (self.plane.beta, solution.beta))
         moved = np.abs(solution.beta - self.plane.beta) / np.sqrt(np.diag(solution.rounded_cov))
         stepped = abs(equations.correlation.alpha - before.alpha) * max(moved.mean(), 1)

@@ -1,9 +1,8 @@
 """Knots, bounds and moments of whole columns: exact, whatever the partitions, from shared scans.
 
-The first scan finds each column's range and a random sample. The second counts the rows on either
-side of where the sample puts each knot, returns the few values in between, and adds up powers as
-whole numbers, whose sum has no rounding to depend on the order. Chance decides only where to look,
-never what is found. A table of over 100 million rows, or a rare bad sample, takes another scan.
+The first scan finds each column's range and a histogram, which for a column of few values settles
+the knots. The second looks into the bins that hold them, and adds up powers as whole numbers, whose
+sum has no rounding to depend on the order. A table of over some 30 million rows takes a third.
 """
 
 from __future__ import annotations
@@ -18,21 +17,23 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_qrsub.engine import sql
-from spark_qrsub.engine.intake.steps.ranks import RankSearch
+from spark_qrsub.engine.intake.steps.ranks import LARGEST, SPLITTER, RankSearch, Span
 from spark_qrsub.engine.intake.typed_columns import Source
 from spark_qrsub.engine.runtime.actions import collect
+from spark_qrsub.engine.runtime.room import rows_with_room
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.bases import Constants, Moments, Spline
 from spark_qrsub.formula.variable import Step
 
 _LIMB = 26  # bits; a long holds the sum of 10^11 such numbers
 _MOST_SCANS = 12
+_MOST_BINS = 200_000  # returned by a later scan, for all knots together
 
 
 class _Column:
     """What is known so far of one step's argument."""
 
-    def __init__(self, source: Source, step: Step, rows: Callable[[], int], sharing: int) -> None:
+    def __init__(self, source: Source, step: Step, bins: float) -> None:
         self.step, self.basis = step, step.settings
         spline = isinstance(self.basis, Spline)
         x = source.number(step.column)
@@ -42,7 +43,7 @@ class _Column:
             kept += [f"{x} {s} {sql.literal(b)}" for s, b in bounds.items() if b is not None]
         self.value = f"if({' AND '.join(kept)}, {x}, null)"
         shares = self.basis.shares if spline else []
-        self.search = RankSearch(shares, rows() if shares else 0, sharing)
+        self.search = RankSearch(shares, bins)
         self.powers = 0 if spline else self.basis.powers
         self.range: tuple[float, float] | None = None
         self.centre, self.unit = 0.0, 1.0
@@ -86,12 +87,11 @@ class _Column:
         return tuple(self.basis.learn(self.step.name, self.moments))
 
 
-def learn_constants(
-    source: Source, steps: Sequence[Step], rows: Callable[[], int]
-) -> dict[str, Constants]:
+def learn_constants(source: Source, steps: Sequence[Step]) -> dict[str, Constants]:
     """From every row that has a finite value, whether or not it enters the fit, as in R."""
     constants = {s.name: s.settings.stated for s in steps if s.settings.stated is not None}
-    columns = [_Column(source, s, rows, len(steps)) for s in steps if s.name not in constants]
+    bins = min(_MOST_BINS, rows_with_room(source.frame.sparkSession, 20)) / len(steps)
+    columns = [_Column(source, s, bins) for s in steps if s.name not in constants]
     for _ in range(_MOST_SCANS):
         if not (waiting := [column for column in columns if not column.done]):
             break
@@ -110,7 +110,7 @@ def learn_constants(
 
 
 def _scan(frame: DataFrame, columns: Sequence[_Column]) -> pd.DataFrame:
-    """For each column `pos` and `region` of it: a row for each value kept, one for the rest."""
+    """A row for each bin of each column `pos`."""
     values = ", ".join(column.value for column in columns)
     if len(columns) == 1:
         stacked = frame.selectExpr("0 AS pos", f"{values} AS x")
@@ -125,11 +125,10 @@ def _scan(frame: DataFrame, columns: Sequence[_Column]) -> pd.DataFrame:
     placed = stacked.selectExpr(
         "pos",
         "x",
-        f"{each(lambda column: _region(column.search.edges, 0))} AS region",
+        f"{each(lambda column: _region(column.search.spans or []))} AS region",
+        f"{each(lambda column: _bin(column.search.spans))} AS bin",
         f"least(greatest({scaled}, -1D), 1D) AS z",
     )
-    rate = each(lambda column: f"{sql.array(column.search.rates)}[region]")
-    sampled = placed.selectExpr("*", f"if(rand() < {rate}, x, null) AS kept")
     sums = ["count(x) AS rows", "min(x) AS least", "max(x) AS most", "sum(x) AS total"]
     for k in range(1, max(column.powers if column.range else 0 for column in columns) + 1):
         power = f"{' * '.join(['z'] * k)} * {2.0 ** (2 * _LIMB)!r}D"
@@ -137,14 +136,23 @@ def _scan(frame: DataFrame, columns: Sequence[_Column]) -> pd.DataFrame:
         rest = f"bigint(({power} - {whole}) * {2.0**_LIMB!r}D)"
         limbs = f"shiftright({whole}, {_LIMB})", f"{whole} & {2**_LIMB - 1}L", rest
         sums += [f"sum(if(x IS NULL, 0L, {limb})) AS s{k}_{j}" for j, limb in enumerate(limbs)]
-    found = collect(sampled.groupBy("pos", "region", "kept").agg(*map(F.expr, sums)))
-    return found[found["rows"] > 0].astype({"kept": float, "least": float, "most": float})
+    found = collect(placed.groupBy("pos", "region", "bin").agg(*map(F.expr, sums)))
+    return found[found["rows"] > 0].astype({"least": float, "most": float})
 
 
-def _region(edges: Sequence[float], first: int) -> str:
-    """How many of the edges are at or below x, by bisection."""
-    if not edges:
-        return str(first)
-    half = len(edges) // 2
-    below, above = _region(edges[:half], first), _region(edges[half + 1 :], first + half + 1)
-    return f"if(x < {sql.literal(edges[half])}, {below}, {above})"
+def _region(spans: Sequence[Span]) -> str:
+    """How many of the spans begin at or below x, and how many end below it."""
+    ends = (f"int(x >= {sql.literal(s.low)}) + int(x > {sql.literal(s.high)})" for s in spans)
+    return sql.joined("+", list(ends), "0")
+
+
+def _bin(spans: Sequence[Span] | None) -> str:
+    if spans is None:  # Veltkamp's splitting rounds away the low digits
+        x = f"least(greatest(x, {sql.literal(-LARGEST)}), {sql.literal(LARGEST)})"
+        return f"({x} * {SPLITTER!r}D - ({x} * {SPLITTER!r}D - {x}))"
+    cases = [
+        f"WHEN x BETWEEN {sql.literal(s.low)} AND {sql.literal(s.high)} THEN "
+        + (f"rint((x - {sql.literal(s.low)}) / {sql.literal(s.width)})" if s.width else "x")
+        for s in spans
+    ]
+    return f"CASE {' '.join(cases)} ELSE 0D END" if cases else "0D"

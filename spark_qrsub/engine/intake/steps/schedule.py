@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from spark_qrsub.engine.intake.model_columns import readings_for
@@ -18,9 +18,9 @@ from spark_qrsub.options import Roles
 
 
 def learn_steps(
-    source: Source, variables: Sequence[Variable], roles: Roles, rows: Callable[[], int]
+    source: Source, variables: Sequence[Variable], roles: Roles
 ) -> tuple[Source, Learned]:
-    """For a fit. `rows` counts the table's rows, and is called only if a spline needs that."""
+    """For a fit."""
     steps, own = steps_of(variables), inputs_of(variables)
     for name in own:
         source.raw(name)  # a misspelled name is refused before any scan
@@ -40,7 +40,7 @@ def learn_steps(
         used = [variable for step in batch for variable in step.variables]
         source = source.read_as(readings_for(source, used))
         if isinstance(batch[0].settings, Learner):
-            found = learn_constants(source, batch, rows)
+            found = learn_constants(source, batch)
             learned = replace(learned, constants=learned.constants | found)
         source = _extended(source, batch, learned)
     return source, learned

@@ -20,7 +20,7 @@ ROLES = Roles("id", "t")
 
 def learn(table, texts, roles=ROLES):
     variables = list(map(parse_call, texts))
-    return learn_steps(Source(table), variables, roles, table.count)
+    return learn_steps(Source(table), variables, roles)
 
 
 def values(source, texts):
