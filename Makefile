@@ -7,7 +7,7 @@ PYTEST := -m pytest -q
 .PHONY: demo test test-connect test-oldest test-pandas3 test-platforms lint zip bench reference lock java
 
 demo: java .venv/ready
-	@$(BIN)/python examples/nlswork.py
+	@$(BIN)/python examples/flights.py
 
 # A test session keeps about one core busy, so those that need no SparkSession run beside the rest.
 test: java .venv/ready

@@ -9,11 +9,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from benchmarks import real
 from benchmarks.ours import session
-from spark_qrsub import quantreg
-from spark_qrsub.options import Options
+from benchmarks.tables import generate, path_of
+from spark_qrsub import pipeline, quantreg
+from spark_qrsub.options import Options, Roles
+from spark_qrsub.stats.estimate import estimate
 from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.pilot import fit_pilot
 from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 
@@ -71,21 +75,46 @@ def compare(spark, name, subjects, seeds, folder):
     frame, formula = frame_of(panel, FACTORS.get(name, 1))
     frame.sample(frac=1, random_state=rng).to_parquet(f"{folder}/t", row_group_size=200_000)
     full = fit_everyone(panel, layout_of(panel, True), Options(TAUS, size=subjects))
-    errors = np.sqrt(np.einsum("tkk->tk", full.covariances)).ravel()
-    table, gaps, ratios, passes, told = spark.read.parquet(f"{folder}/t"), [], [], [], 0
+    settings = {"formula": formula, "subject": "id", "tau": TAUS}
+    report(name, spark.read.parquet(f"{folder}/t"), settings, full, seeds)
+
+
+def compare_real(spark, name, scale, seeds):
+    """The table is decoded as for any fit, and then solved whole, with no pass and no sample."""
+    source, settings = real.CASES[name]
+    generate(spark, scale, {source})
+    df, roles = spark.read.parquet(str(path_of(source, scale))), Roles(settings["subject"])
+    options = Options(settings["tau"], size=10**9, dither=settings.get("dither"))
+    table = pipeline._prepare(df, settings["formula"], roles, options, needs_response=True)[0]
+    parts = (table.rows.drop("id").where(f"pmod(key, 4) = {k}").toArrow() for k in range(4))
+    frame = pd.concat(part.to_pandas(strings_to_categorical=True) for part in parts)
+    panel = table.decoder.panel(frame, sparse=True)[0]
+    del frame
+    some = panel.take(np.arange(0, panel.subjects, panel.rows // 100_000 + 1))
+    pilot = fit_pilot(replace(some, x=some.x.array), table.layout, options)
+    report(name, df, settings, estimate(panel, pilot, table.layout, options), seeds)
+
+
+def report(name, table, settings, full, seeds):
+    errors = np.where(
+        full.withheld, np.nan, np.sqrt(np.einsum("tkk->tk", full.covariances))
+    ).ravel()
+    gaps, ratios, passes, told = [], [], [], 0
     for seed in range(seeds):
-        fit = quantreg(table, formula, "id", tau=TAUS, refine=True, seed=seed)
+        fit = quantreg(table, **settings, refine=True, seed=seed)
         gaps.append(np.abs(fit.tidy().estimate - full.coefficients.ravel()) / errors)
         ratios.append(fit.tidy().std_error / errors)
         passes.append(fit.passes)
         told += "may be off by" in " ".join(fit.summary().split())
-    cells = f"{max(passes)} | {np.max(gaps):.2f} | {np.min(ratios):.2f} to {np.max(ratios):.2f}"
-    print(f"| {name} | {panel.rows / 1e6:.1f}M | {cells} | {told} of {seeds} |", flush=True)
+    ratio = f"{np.nanmin(ratios):.2f} to {np.nanmax(ratios):.2f}"
+    cells = f"{full.size[1] / 1e6:.1f}M | {max(passes)} | {np.nanmax(gaps):.2f} | {ratio}"
+    print(f"| {name} | {cells} | {told} of {seeds} |", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=500_000)
+    parser.add_argument("--scale", type=float, default=1, help="of 10M rows, for real tables")
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--only", default="", help="the tables with this in their names")
     args = parser.parse_args()
@@ -97,6 +126,9 @@ def main():
         if args.only in name:
             with tempfile.TemporaryDirectory() as folder:
                 compare(spark, name, args.subjects, args.seeds, folder)
+    for name in real.CASES:
+        if args.only in name:
+            compare_real(spark, name, args.scale, args.seeds)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import resource
 import sys
 import time
@@ -12,6 +13,7 @@ from unittest.mock import patch
 import numpy as np
 from pyspark.sql import SparkSession
 
+from benchmarks import real
 from benchmarks.tables import NINE, TAUS, TRUTH, generate, path_of
 from spark_qrsub import pipeline, quantreg
 
@@ -39,8 +41,10 @@ CASES = {
     "refined_p50": ("p50", REFINED),
     "refined_large": ("large", REFINED),
 }
-WITH_FLOOR = ("base", "refined", "refined_ar1")
-ALONE = ("refined_factor", "refined_large", "refined_p50")  # these run once, in this order
+CASES |= {case: (table, REFINED | own) for case, (table, own) in real.CASES.items()}
+CASES["flights_subsample"] = "flights", CASES["flights_factors"][1] | {"refine": False}
+CASES["flights_large"] = "flights_large", CASES["flights_factors"][1]
+ALONE = ("refined_factor", "flights_large", "refined_large", "refined_p50")  # once, in this order
 
 
 def session():
@@ -57,10 +61,12 @@ def session():
 class StageTimes(logging.Handler):
     def __init__(self):
         super().__init__()
-        self.seconds = {}
+        self.seconds, self.passes = {}, []
 
     def emit(self, record):
-        if record.seconds is not None:
+        if record.levelno == logging.DEBUG:
+            self.passes.append("SQL" if "in SQL" in record.getMessage() else "Python")
+        elif record.seconds is not None:
             self.seconds[record.stage] = round(record.seconds, 3)
 
     def timing(self, name, function):
@@ -75,42 +81,48 @@ class StageTimes(logging.Handler):
         return timed
 
 
-def floor(spark, path):
-    """One scan: the sum of every column used."""
+def settings(df, options):
+    """The arguments of a fit. A simulated table's case names only those that differ."""
+    if "subject" in options:
+        return options
+    terms = [column for column in df.columns if column not in ("id", "time", "y")]
+    usual = {"formula": "y ~ " + " + ".join(terms), "subject": "id", "time": "time", "corr": "ar1"}
+    return usual | options
+
+
+def floor(spark, path, options):
+    """One scan of the columns that the model names, which sums numbers and the lengths of texts."""
     df = spark.read.parquet(path)
+    own = settings(df, options)
+    named = {*re.findall(r"\w+", own["formula"]), own["subject"], own.get("time")}
+    used = [(c, t) for c, t in df.dtypes if c in named]
     df.selectExpr(
-        *(f"sum(length({c}))" if t == "string" else f"sum({c})" for c, t in df.dtypes)
+        *(f"sum(length({c}))" if t == "string" else f"sum({c})" for c, t in used)
     ).collect()
     return {}
 
 
 def fit(spark, path, options):
     df, stages, log = spark.read.parquet(path), StageTimes(), logging.getLogger("spark_qrsub")
-    terms = [column for column in df.columns if column not in ("id", "time", "y")]
-    options = {
-        "formula": "y ~ " + " + ".join(terms),
-        "subject": "id",
-        "time": "time",
-        "corr": "ar1",
-        "size": 5000,
-    } | options
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.DEBUG)
     log.addHandler(stages)
     with patch.object(pipeline, "kept_for_tests", stages.timing("joint", pipeline.kept_for_tests)):
-        tidy = quantreg(df, **options).tidy()
+        tidy = quantreg(df, size=5000, **settings(df, options)).tidy()
     log.removeHandler(stages)
+    found = {"stages": stages.seconds, "passes": stages.passes}
     slopes = tidy[tidy.term.isin([f"x{k}" for k in range(1, 11)])].estimate.to_numpy()
-    error = None
-    if "bs(" not in options["formula"]:
-        error = float(np.sqrt(np.mean((slopes.reshape(-1, 10) - TRUTH) ** 2)))
-    return {"error": error, "stages": stages.seconds, "size": options["size"]}
+    if len(slopes) == 10 * tidy.tau.nunique():
+        found["error"] = float(np.sqrt(np.mean((slopes.reshape(-1, 10) - TRUTH) ** 2)))
+    elif path.count("flights") and len(tidy) < 100:  # to judge the peers' answers by
+        found["fit"] = tidy[["estimate", "std_error"]].fillna(0).to_numpy().T.tolist()
+    return found
 
 
 def main(scale, repeats, wanted):
     warnings.simplefilter("ignore")
     spark = session()
     cases = [case for case in CASES if not wanted or case in wanted]
-    generate(spark, scale, {"base", *(CASES[case][0] for case in cases)})
+    generate(spark, scale, {"base", "flights", *(CASES[case][0] for case in cases)})
 
     def timed(case, work, *args, report=True):
         print(json.dumps({"starting": case}), flush=True)
@@ -125,11 +137,11 @@ def main(scale, repeats, wanted):
         # With one seed, two fits could share generated code and spare the second its compiling.
         seed = repeat * len(CASES) + list(CASES).index(case)
         path = str(path_of(table, scale))
-        for _ in range(3 if case in ALONE else case in WITH_FLOOR):
-            timed(f"floor_{table}", floor, path, report=report)
+        for _ in range(3 if case in ALONE else 1):
+            timed(f"floor_{case}", floor, path, options, report=report)
         timed(case, fit, path, options | {"seed": seed}, report=report)
 
-    for case in ("base", "refined", "base"):  # the JVM compiles its hot loops over the first scans
+    for case in ("base", "refined", "flights_factors"):  # the JVM compiles Spark's own hot loops
         run(case, 99, report=False)
     # Interleaved, so that a slow spell on the machine falls on every case alike.
     for repeat in range(repeats):

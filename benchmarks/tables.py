@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from benchmarks import real
 from spark_qrsub.study.scenarios import Scenario
 from spark_qrsub.study.simulate import simulate
 
@@ -10,6 +11,7 @@ SUBJECTS = 2_000_000
 TAUS = [0.25, 0.5, 0.75]
 NINE = [k / 10 for k in range(1, 10)]
 TRUTH = Scenario(covariates=10).beta  # the slopes at every τ
+REAL = {name: (name, 1) for name in real.TABLES} | {"flights_large": ("flights", 10)}
 
 
 def path_of(name, scale):
@@ -43,3 +45,8 @@ def generate(spark, scale, wanted):
         if name in wanted and not (path / "_SUCCESS").exists():
             print(f"generating {path.name}", flush=True)
             recipe().write.mode("overwrite").parquet(str(path))
+    for name, (table, times) in REAL.items():
+        path = path_of(name, scale)
+        if name in wanted and not (path / "_SUCCESS").exists():
+            print(f"generating {path.name}", flush=True)
+            real.write(table, scale * times, path)

@@ -30,9 +30,9 @@ from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.inference.kept import kept_for_tests
 from spark_qrsub.stats.pilot import fit_pilot
+from spark_qrsub.stats.refine.in_memory import estimate_condensed, worth_condensing
 from spark_qrsub.stats.refine.passes import refine
 from spark_qrsub.stats.refine.start import as_start, start_from_rows, starts_from_rows
-from spark_qrsub.stats.refine.subsample import estimate_condensed, worth_condensing
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

@@ -72,7 +72,7 @@ def visits(subjects=2000, waves=5, seed=0, skip=0.25):
 
 
 def fit_panel(panel, draw_seed=0, intercept=True, **options):
-    options, layout = Options.checked(**options), layout_of(panel, intercept)
+    options, layout = Options.checked(**{"seed": draw_seed} | options), layout_of(panel, intercept)
     if options.size >= panel.subjects:
         return fit_everyone(panel, layout, options)
     pilot, draw = np.random.default_rng(draw_seed).random((2, panel.subjects))

@@ -43,6 +43,11 @@ class Bandwidth:
         return float(_CONSTANT * ((len(self.cov) + np.log(self.count)) / self.count) ** 0.4)
 
     @property
+    def gap(self) -> float:
+        """The usual one between distinct responses."""
+        return self.finest / _FINEST if np.isfinite(self.finest) else 0.0
+
+    @property
     def cap(self) -> float:
         """The most that Σ may add to h_ij. A row that alone decides a coefficient would
         otherwise widen Σ, and Σ the row's bandwidth, without end."""

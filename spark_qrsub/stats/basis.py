@@ -49,7 +49,9 @@ class Basis:
     def apply_to_sums(self, x: Matrix, counts: np.ndarray | None) -> Matrix:
         """Each row of x is the sum of so many rows, or a single row."""
         centre = self.centre[x.columns]
-        assert np.count_nonzero(centre) == np.count_nonzero(self.centre)
+        if np.count_nonzero(centre) < np.count_nonzero(self.centre):
+            x = x.storing(np.flatnonzero(self.centre))
+            centre = self.centre[x.columns]
         dense = x.dense - (centre if counts is None else np.outer(counts, centre))
         dense /= self.scale[x.columns]
         return replace(x, dense=dense, values=x.values / self.scale[x.positions])

@@ -61,6 +61,13 @@ class Matrix:
         arrays = zip(*((part.dense, part.positions, part.values) for part in parts), strict=True)
         return cls(parts[0].terms, parts[0].columns, *map(np.concatenate, arrays))
 
+    def storing(self, more: np.ndarray) -> Matrix:
+        """With these columns among the dense ones."""
+        columns = np.union1d(self.columns, more)
+        dense = self @ np.eye(self.terms)[:, columns]
+        values = self.values * ~np.isin(self.positions, columns)
+        return Matrix(self.terms, columns, dense, self.positions, values)
+
     def like(self, x: np.ndarray) -> Matrix:
         """Stored as this one is. No row may have more than one value outside the dense columns."""
         rest = x.copy()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,9 +19,8 @@ from spark_qrsub.stats.pilot import (
     make_scorer,
     thin_terms,
 )
-from spark_qrsub.stats.refine.blocks import PanelBlocks
-from spark_qrsub.stats.refine.passes import refine
-from spark_qrsub.stats.refine.start import as_start
+from spark_qrsub.stats.refine.in_memory import refine_panel, start_in_memory
+from spark_qrsub.stats.refine.start import START_ROWS, as_start, starts_from_rows
 from spark_qrsub.stats.sampling import exact
 
 
@@ -70,14 +68,20 @@ class Sampler:
         return allocation.probabilities(self.scores)
 
     def fit(self, options: Options, uniforms: np.ndarray) -> Estimates:
+        panel, layout = self.panel, self.layout
+        refining = options.refine and options.size < layout.subjects
+        if refining and starts_from_rows(options):
+            rows = min(options.size * layout.rows / layout.subjects, START_ROWS)
+            return refine_panel(
+                panel, start_in_memory(panel, layout, options, rows), layout, options
+            )
         probability = self.probabilities(options)
         drawn = uniforms < probability
         sample, probability = self.panel.take(drawn), probability[drawn]
         estimates = estimate(sample.drawn_with(probability), self.pilot, self.layout, options)
-        if not options.refine or options.size >= self.layout.subjects:
+        if not refining:
             return estimates
-        table = PanelBlocks(replace(self.panel, x=estimates.basis.apply(self.panel.x)))
-        return refine(as_start(estimates, probability), table, self.layout, options)[0]
+        return refine_panel(panel, as_start(estimates, probability), layout, options)
 
 
 def fit_everyone(panel: Panel, layout: Layout, options: Options) -> Estimates:

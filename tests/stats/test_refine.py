@@ -6,13 +6,16 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from spark_qrsub.doubts import about_estimates, about_refined
+from spark_qrsub.doubts import about_estimates, about_refined, about_refining
+from spark_qrsub.errors import NoRoom
 from spark_qrsub.options import Options
+from spark_qrsub.stats.basis import RankDeficient
 from spark_qrsub.stats.forms import centred_forms
-from spark_qrsub.stats.memory import layout_of
+from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine import blocks, passes, plan
-from spark_qrsub.stats.refine.request import InSql, Plane
+from spark_qrsub.stats.refine.in_memory import estimate_condensed, worth_condensing
+from spark_qrsub.stats.refine.request import Plane
 from spark_qrsub.study.hard_panels import spread_panel
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 from tests.panels import errors, fit_panel
@@ -63,60 +66,118 @@ def test_no_summed_row_has_changed_sides_at_the_answer(full, made, monkeypatch):
             for k, plane in enumerate(request.planes)
             if plane.tau == solution.tau
         ][-1]
-        far = request.squared_distances(panel)[:, k] >= request.reach**2
+        far = (
+            request.squared_distances(panel.x, request.residuals(panel.x, panel.y))[k]
+            >= request.reach**2
+        )
         before, after = (panel.residual(at.beta)[far] > 0 for at in (request.planes[k], solution))
         assert far.any() and np.array_equal(before, after)
     assert_close(fit, full)
 
 
-def test_the_near_rows_keep_to_their_limit(full, made, monkeypatch):
-    most = 3000
-    monkeypatch.setattr(plan, "NEAR_BYTES", most * len(TAUS) * 8 * (2 * PANEL.terms + 4))
+def test_the_returned_rows_keep_to_their_limit(full, made, monkeypatch):
+    most = 20_000
+    monkeypatch.setattr(blocks.Blocks, "room", most * 8 * (PANEL.terms + 8) / 0.7)
     fit = fit_panel(PANEL, tau=TAUS, size=500, refine=True)
-    assert max(sum(b.near.rows for b in result.bands) for _, result in made) < 1.5 * most * len(
-        TAUS
-    )
+    for _, result in made:
+        lists = [result.sample, *(band.near for band in result.bands)]
+        assert len(np.unique(np.concatenate([rows.identity for rows in lists]))) < 1.2 * most
     assert_close(fit, full)
 
 
-def test_long_subjects_send_scores_in_place_of_rows(full, monkeypatch):
-    monkeypatch.setattr(plan, "_SUBJECT_ROWS", 10_000)
+def test_a_pass_that_outgrows_the_driver_is_made_again_for_fewer_rows(full, made, monkeypatch):
+    condense = blocks.Blocks.condense
+
+    def limited(self, request):
+        result = condense(self, request)
+        if len(result.sample.y) + sum(len(band.near.y) for band in result.bands) > 25_000:
+            raise NoRoom
+        return result
+
+    monkeypatch.setattr(blocks.Blocks, "condense", limited)
     fit = fit_panel(PANEL, tau=TAUS, size=500, refine=True)
-    assert fit.subjects.panel.rows < 12_000
+    assert len(made) > fit.passes
     assert_close(fit, full)
-    (ours,), (exact,) = (f.joint([range(PANEL.terms)]) for f in (fit, full))
+
+
+def long_panel(visits, rng, levels=1):
+    """With a subject effect, and a factor whose level k has about 2^-k of the rows."""
+    starts = np.append(0, np.cumsum(visits))
+    level = np.minimum(rng.geometric(0.5, starts[-1]) - 1, levels - 1)
+    x = np.column_stack([np.ones(starts[-1]), rng.normal(size=starts[-1])])
+    x = np.column_stack([x, np.eye(levels)[level, 1:]])
+    y = x[:, 1] + np.repeat(rng.normal(size=len(visits)), visits) + rng.normal(size=starts[-1])
+    wave = np.arange(starts[-1]) - np.repeat(starts[:-1], visits)
+    return Panel(x, y, starts, wave, np.ones(len(visits)))
+
+
+@pytest.mark.parametrize("visits", [[600] * 15 + [2] * 20_000, [400] * 300], ids=["few", "all"])
+def test_long_subjects_send_scores_in_place_of_rows(visits, monkeypatch):
+    monkeypatch.setattr(plan, "_SAMPLE_ROWS", 5000)
+    panel = long_panel(visits, np.random.default_rng(0))
+    fit, full = (fit_panel(panel, tau=TAUS, size=size, refine=True) for size in (100, 10**6))
+    assert fit.subjects.panel.rows < 6000
+    assert fit.subjects.population.row_weight.sum() == pytest.approx(panel.rows, rel=0.1)
+    assert_close(fit, full)
+    (ours,), (exact,) = (f.joint([range(panel.terms)]) for f in (fit, full))
     scale = np.sqrt(np.diag(exact))
     assert np.abs((ours - exact) / np.outer(scale, scale)).max() < 0.1
 
 
-def test_subjects_who_dominate_the_covariance_are_in_it_with_certainty(monkeypatch):
-    monkeypatch.setattr(plan, "_SUBJECTS", 5000)
-    rng = np.random.default_rng(0)
-    visits = np.where(np.arange(20_000) < 15, 600, 2)
-    starts = np.append(0, np.cumsum(visits))
-    x = np.column_stack([np.ones(starts[-1]), rng.normal(size=starts[-1])])
-    y = x[:, 1] + np.repeat(rng.normal(size=len(visits)), visits) + rng.normal(size=starts[-1])
-    wave = np.arange(starts[-1]) - np.repeat(starts[:-1], visits)
-    panel = Panel(x, y, starts, wave, np.ones(len(visits)))
-    fit = fit_panel(panel, size=1000, refine=True)
-    assert fit.subjects.times[fit.subjects.panel.visits == 600].tolist() == [1] * 15
-    assert fit.subjects.panel.subjects < 10_000
-    assert_close(fit, fit_panel(panel, size=10**6))
-
-
-def test_the_covariance_favours_the_subjects_in_a_tail(monkeypatch):
-    monkeypatch.setattr(plan, "_SUBJECTS", 4000)
+def test_the_stated_noise_is_that_of_the_errors_even_in_a_tail():
     panel = Scenario(covariates=2, visits=2, heavy=False).draw(60_000, np.random.default_rng(0))
     panel = replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
-    full = fit_panel(panel, tau=0.02, size=10**6)
-    fits = [fit_panel(panel, seed, tau=0.02, size=3000, refine=True) for seed in range(8)]
+    full, rng = fit_panel(panel, tau=0.02, size=10**6), np.random.default_rng(1)
+    shuffled = (panel.take(rng.permutation(panel.subjects)) for _ in range(8))  # for new buckets
+    fits = [fit_panel(own, tau=0.02, size=3000, refine=True) for own in shuffled]
     misses = np.array([errors(fit) / errors(full) - 1 for fit in fits])
-    # An even draw has some 150 subjects in the tail, and misses by about 4%.
-    assert np.sqrt(np.mean(misses**2)) < 0.03
+    assert np.sqrt(np.mean(misses**2)) < 0.02
     worst = np.sqrt(np.mean(misses**2, axis=0)).max()
     assert 0.5 * worst < np.mean([fit.error_noise for fit in fits]) < 2 * worst
-    population = fits[0].subjects.population
-    assert population.weight.sum() == pytest.approx(panel.subjects, rel=0.1)
+
+
+@pytest.mark.parametrize("reference", ["common", "rare"])
+def test_levels_that_the_start_lacks_are_found_and_told_of(reference):
+    panel = long_panel([20] * 3000, np.random.default_rng(0), levels=14)
+    if reference == "rare":
+        panel.x[:, -1] = 1 - panel.x[:, 2:].sum(axis=1)
+    fit, full = (fit_panel(panel, size=size, refine=True) for size in (50, 10**6))
+    assert_close(fit, full)
+    names, layout = list("abcdefghijklmno"), layout_of(panel, True)
+    told = [list(about_estimates(f, names, layout, Options())) for f in (fit, full)]
+    assert told[0] == told[1] and "A few subjects decide" in told[0][0]
+
+
+def test_terms_that_are_collinear_in_the_table_are_refused():
+    with pytest.raises(RankDeficient):
+        fit_panel(replace(PANEL, x=PANEL.x[:, [0, 1, 1]]), size=500, refine=True)
+
+
+@pytest.mark.parametrize("dither", [1, None])
+def test_a_five_point_scale(dither, monkeypatch):
+    monkeypatch.setattr(plan, "_NEAR_ROWS", 4000)
+    monkeypatch.setattr(plan, "_NEAR_ROWS_A_TERM", 0)
+    panel = long_panel([20] * 4000, np.random.default_rng(0), levels=3)
+    panel = replace(panel, y=np.clip(np.round(panel.y - panel.x[:, 1] + panel.x[:, 2]), -2, 2))
+    settings = {"tau": TAUS, "dither": dither, "refine": True}
+    fit, full = (fit_panel(panel, size=size, **settings) for size in (300, 10**6))
+    assert np.array_equal(fit.withheld, full.withheld) and fit.withheld.all() == (not dither)
+    if dither:
+        assert_close(fit, full)
+    else:
+        np.testing.assert_allclose(fit.coefficients, full.coefficients, atol=0.01)
+
+
+def test_a_subsample_of_long_subjects_is_solved_as_if_whole():
+    rng = np.random.default_rng(0)
+    probability = rng.uniform(0.05, 1, 500)
+    panel = long_panel([320] * 500, rng, levels=3).drawn_with(probability)
+    options, layout = Options(tuple(TAUS)), layout_of(panel, True)
+    assert worth_condensing(panel, options)
+    fit, full = estimate_condensed(panel, layout, options), fit_everyone(panel, layout, options)
+    assert_close(fit, full)
+    assert fit.passes == 0 and fit.size == full.size
+    assert list(about_refining(fit, probability)) == list(about_refining(full, probability)) != []
 
 
 def test_no_level_of_a_factor_is_left_with_a_thin_band():
@@ -125,15 +186,16 @@ def test_no_level_of_a_factor_is_left_with_a_thin_band():
     x = np.eye(levels)[rng.integers(levels, size=(3000, 2))]
     x[:, :, 0] = 1
     fit = fit_panel(Panel.balanced(x, rng.normal(size=(3000, 2))))
-    (solution,), rows = fit.solutions, fit.subjects.panel.x
-    plane = Plane(0.5, solution.beta, solution.correlation, solution.bandwidth, 1, solution.cov)
+    (s,), rows = fit.solutions, fit.subjects.panel.x
+    plane = Plane(0.5, s.beta, s.correlation, s.bandwidth, 1, s.cov, 0)
+    exact = s.bandwidth.rows(rows) ** 2 / 2 + np.einsum("ij,jk,ik->i", rows, s.cov, rows)
     for directions in (0, 5):
         layout = layout_of(fit.subjects.panel, True)
-        planner = plan.Planner(fit.subjects, fit.solutions, layout, 0, InSql(directions, levels))
-        request = planner.request([plane], 1000, False, 0)
-        ratio = request.squared_widths(rows)[:, 0] / plane.squared_widths(rows)
+        planner = plan.Planner(fit.subjects, {0.5: s.bandwidth}, layout, 0, directions, 1e8, True)
+        shape = planner.request([plane], 1000, 32, False, 0).shape
+        ratio = shape.squared_widths(rows)[0] / exact
         assert ratio.min() > 0.3
-    assert len(request.shape.form.directions) > 0 and ratio.max() < 5
+    assert len(shape.form.directions) > 0 and ratio.max() < 5
 
 
 def test_a_form_bounds_the_variance_and_is_tight_in_a_tight_group():
@@ -154,7 +216,7 @@ def test_many_terms_with_little_room_still_converge(monkeypatch):
     x = np.eye(levels)[rng.integers(levels, size=(30_000, 4))]
     x[:, :, 0] = 1
     panel = Panel.balanced(x, rng.normal(size=(30_000, 4)))
-    monkeypatch.setattr(plan, "NEAR_BYTES", 150 * levels * 8 * (2 * levels + 4))
+    monkeypatch.setattr(blocks.Blocks, "room", 1.3e6)
     fit = fit_panel(panel, tau=TAUS, size=2000, refine=True)
     full = fit_panel(panel, tau=TAUS, size=10**6)
     assert np.all(np.abs(fit.coefficients - full.coefficients) < 0.2 * errors(full))

@@ -3,7 +3,7 @@
 Far rows are grouped by their levels and their subject's bucket, and each group returns the sums of
 its numbers. A row that is wanted for itself is a group of its own.
 
-The scores need the sums under each plane too. Where those are few, or `dither` puts a row partly
+The scores need the sums under each plane too. Where those are few, or a ramp puts a row partly
 under a plane, they are columns. Otherwise the planes that a row is under are in its group's key.
 """
 
@@ -66,7 +66,7 @@ class SqlPass:
 
     def _in_columns(self, request: Request) -> bool:
         few = len(request.planes) * len(self._products) <= _FEW_SUMS
-        return bool(request.dither or (few and self._levels))
+        return request.ramped or bool(few and self._levels)
 
     def condense(self, request: Request) -> Condensed:
         groups = collect(self.query(request))
@@ -131,7 +131,8 @@ class SqlPass:
         width = f"(least({base}, {growth} * q) + q + 1e-200D)"
         rates = f"{sql.array((request.rate * request.needs_between).tolist())}[bit_count(sides)]"
         thinned = f"coalesce({width} / greatest(nearest * nearest, {width}), 1D)"
-        chance = f"least(coalesce({rates}, 0D) * greatest(leverage, 1D) * {thinned}, 1D)"
+        favour = f"{'' if request.ramped else 'sqrt'}(greatest(leverage, 1D))"
+        chance = f"least(coalesce({rates} * {favour}, 0D) * {thinned}, 1D)"
         floor = f"least({sql.literal(float(request.sample_rate))} * (1D + leverage), 1D)"
         values = [c for c in columns if c not in (KEY, Y)]
         blend = sql.total([f"{math.sqrt(math.pi + k)!r}D * {c}" for k, c in enumerate(values)])
@@ -167,9 +168,9 @@ class SqlPass:
                 e = f"coalesce({Y} - {fitted}, 0D)"  # Spark computes it once, in its own method
                 bits.append(f"if({e} <= 0, {1 << k}L, 0L)")
                 beyond, share = f"abs({e})", f"if({e} <= 0, 1D, 0D)"
-                if dither := request.dither:
-                    beyond = f"greatest({beyond} - {sql.literal(dither / 2)}, 0D)"
-                    share = f"least(greatest(0.5D - {e} * {sql.literal(1 / dither)}, 0D), 1D)"
+                if plane.ramp:
+                    beyond = f"greatest({beyond} - {sql.literal(plane.ramp / 2)}, 0D)"
+                    share = f"least(greatest(0.5D - {e} * {sql.literal(1 / plane.ramp)}, 0D), 1D)"
                 nearest.append(f"{beyond} * {sql.literal(request.shape.scales[k] ** -0.5)}")
                 shares |= {f"u{k}": share} if self._in_columns(request) else {}
             if first:

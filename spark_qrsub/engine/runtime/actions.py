@@ -22,9 +22,9 @@ _BUCKET_BYTES = 32e6  # a UDF holds about ten copies; serverless allows it 1 GB
 
 
 def collect(df: DataFrame) -> pd.DataFrame:
-    """Through Arrow where that needs no session setting."""
+    """Raises `NoRoom` where Spark refuses a result of this size."""
     try:
-        return df.toArrow().to_pandas() if hasattr(type(df), "toArrow") else df.toPandas()
+        return _to_pandas(df)
     except Exception as error:  # its type depends on the version and on Connect
         if "spark.driver.maxResultSize" not in str(error):
             raise
@@ -32,6 +32,11 @@ def collect(df: DataFrame) -> pd.DataFrame:
             "The rows for the driver exceed spark.driver.maxResultSize. Raise that setting, or "
             "lower size and pilot_size."
         ) from error
+
+
+def _to_pandas(df: DataFrame) -> pd.DataFrame:
+    """Through Arrow where that needs no session setting."""
+    return df.toArrow().to_pandas() if hasattr(type(df), "toArrow") else df.toPandas()
 
 
 def bucket_count(rows: float, terms: int) -> int:

@@ -9,5 +9,5 @@ the score (Portnoy and Koenker's preprocessing). A pass sums such rows and retur
     blocks     a pass in NumPy
     reading    whether a root found on one pass holds for the whole table
     passes     the loop
-    subsample  the same loop, on a subsample of many rows
+    in_memory  the same loop, on a panel that is at hand
 """

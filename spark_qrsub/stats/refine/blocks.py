@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,6 @@ Piece = tuple[np.ndarray, list[Any]]  # numbers that add up over blocks, and thi
 OfBlock = Callable[[Panel, np.ndarray], Piece]  # given a well-mixed 64-bit key for each subject
 ROOM = 300e6  # bytes that one pass may return
 _ALPHA_STEP = 1e-4
-_BLOCK_ROWS = 65_536
 
 
 class Blocks(ABC):
@@ -46,19 +45,6 @@ class Blocks(ABC):
 
     def losses(self, betas: np.ndarray, tau: float, dither: float) -> np.ndarray:
         return self.gather(partial(_losses, betas, tau, dither), False)[0]
-
-
-@dataclass(frozen=True)
-class PanelBlocks(Blocks):
-    """A table in memory. Subject i falls in bucket i, as far as the buckets go."""
-
-    panel: Panel
-
-    def gather(self, of_block: OfBlock, whole_subjects: bool) -> Piece:
-        panel = replace(self.panel, x=self.panel.matrix)
-        count = min(panel.rows // _BLOCK_ROWS + 1, panel.subjects)
-        blocks = np.array_split(np.arange(panel.subjects), count)
-        return merged(of_block(panel.take(subjects), subjects) for subjects in blocks)
 
 
 def merged(pieces: Iterable[Piece]) -> Piece:
@@ -81,8 +67,8 @@ def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
     residuals, leverage = request.residuals(x, panel.y), request.leverage.rows(x, weight)
     distances = request.squared_distances(x, residuals)
     chance = request.probabilities(distances.min(axis=0), request.favour(leverage, residuals))
-    identity = _hashed(key, [panel.y + 0.0, _blend(x), *[panel.wave] * (not request.independent)])
-    uniform = _hashed(identity, [np.array([request.seed % 2**32])]).view(np.uint64)
+    identity = hashed(key, [panel.y + 0.0, _blend(x), *[panel.wave] * (not request.independent)])
+    uniform = hashed(identity, [np.array([request.seed % 2**32])]).view(np.uint64)
 
     def picked(rows: np.ndarray, probability: np.ndarray) -> Picked:
         own = (values[rows] for values in (key, identity, probability))
@@ -93,7 +79,7 @@ def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
     near = np.flatnonzero((uniform >> np.uint64(32)) < 2**32 * chance)
     sums, buckets = [np.array([panel.rows, panel.y.sum()])], key & (request.buckets - 1)
     for plane, residual, distance in zip(request.planes, residuals, distances, strict=True):
-        psi, correlation = sign_score(residual, plane.tau, request.dither), plane.correlation
+        psi, correlation = sign_score(residual, plane.tau, plane.ramp), plane.correlation
         sums.append(np.zeros(4) if request.independent else correlation.moments(panel, psi))
         if request.smoothed:
             inside = np.flatnonzero(distance < request.reach**2)
@@ -136,7 +122,7 @@ def _blend(x: Matrix) -> np.ndarray:
     return total
 
 
-def _hashed(keys: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+def hashed(keys: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
     """Of each key with its 64-bit values, by SplitMix64's mixing function."""
     state = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for column in columns:
@@ -147,12 +133,6 @@ def _hashed(keys: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
             state *= np.uint64(factor)
         state ^= state >> np.uint64(31)
     return state.view(np.int64)
-
-
-def row_uniforms(panel: Panel, seed: int) -> np.ndarray:
-    """A number in [0, 1) for each row of a panel in memory."""
-    hashed = _hashed(np.arange(panel.rows), [np.array([seed % 2**32])])
-    return (hashed.view(np.uint64) >> np.uint64(11)) * 2.0**-53
 
 
 def _assembled(request: Request, sums: np.ndarray, lists: list[list[Picked]]) -> Condensed:

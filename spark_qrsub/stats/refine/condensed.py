@@ -101,7 +101,6 @@ class CondensedEquations(Equations):
         self.band, self.sample, self.rough = band, sample, rough
         self._psi, self._kept = band.near.psi, band.near.probability
         self._far = band.sums.sum(axis=0) - self._psi @ self.z
-        self._middle: np.ndarray | None = None
 
     @cached_property
     def z(self) -> Matrix:
@@ -149,17 +148,11 @@ class CondensedEquations(Equations):
     def middle(
         self, point: Point, bandwidth: Widths, narrowing: float, inverse: np.ndarray | None
     ) -> np.ndarray:
-        # Until the bandwidth has settled and the root is narrowed, the first middle will do.
-        unsettled = narrowing == 1 and inverse is not None and np.diag(inverse).all()
-        if self._middle is None or not unsettled:
-            scores = self.scores(point)
-            self._middle = scores.T @ scores
-            if self.rough:
-                self._middle += self.unit_meat
-            elif inverse is not None:
-                own = self._own.at(point.beta, self._own.widths(bandwidth))
-                self._middle += self._own.absorbed(own, inverse, self.sample.kept)
-        return self._middle
+        scores = self.scores(point)
+        if self.rough or inverse is None:
+            return scores.T @ scores + self.rough * self.unit_meat
+        own = self._own.at(point.beta, self._own.widths(bandwidth))
+        return scores.T @ scores + self._own.absorbed(own, inverse, self.sample.kept)
 
     def thinning_cov(self, point: Point, inverse: np.ndarray) -> np.ndarray:
         """The root's covariance about the one that all the near rows would give."""

@@ -22,9 +22,10 @@ from spark_qrsub.stats.equations import Equations, invert, sandwich
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.guard import NARROWEST, STEP, WIDEST, guarded
 from spark_qrsub.stats.influence import Summed
-from spark_qrsub.stats.matrix import quadratic
+from spark_qrsub.stats.matrix import Matrix, quadratic
 from spark_qrsub.stats.newton import not_converged
 from spark_qrsub.stats.norms import Penalty
+from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.penalty import penalized, select_linearised
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.blocks import Blocks
@@ -39,7 +40,11 @@ _NOISE = 0.05  # standard errors that returning only some of the near rows may a
 _ERROR_NOISE = 0.02  # and the share that it may add to a standard error, while there is room
 _MASKED = 0.75  # of what the buckets add to that: less is not worth a pass
 _HOPEFUL = 0.3  # as `_NOISE`, below which a pass is worth solving in full
+_TIED_LEEWAY = 4  # times `_NOISE`
+_BLURRED, _UNBLURRING_ROUNDS = 2.5, 2  # times a row's proper bandwidth
 _ALPHA_PASSES = 4
+_PILE_MOVE = 0.02  # of the usual gap between responses
+_RAMP = 3.0  # bandwidths, for the straight line that stays closest to Φ
 _ONE_PASS = 50  # times the near rows of one τ
 _LEAST_ROOM = 1000  # rows
 _MARGIN = 1.5  # a width, in standard deviations of the root's move
@@ -185,6 +190,7 @@ class _Walk:
         self.solution = _for_table(start, loop.start, loop.planner.layout)
         self.error = start.cov  # the covariance of `solution.beta` about the table's root
         self.widest = WIDEST
+        self.pile_width = _pile_width(start, loop.start.subjects.panel) if start.tied else 0.0
         self.full: Solution | None = None  # the unpenalized solution, once there is a penalty
         self.penalty: Penalty | None = None
         self.reading: Reading | None = None
@@ -194,13 +200,18 @@ class _Walk:
 
     def plane(self) -> Plane:
         s, spread = self.solution, _MARGIN**2 * self.error + 0.1 * self.solution.rounded_cov
-        if self.full is not None:
-            return Plane(
-                s.tau, s.beta, s.correlation, s.bandwidth, s.narrowing, spread + 0.1 * self.full.cov
-            )
         # Far from the root only a share of the near rows come back, so smooth over more of them.
         bandwidth = s.bandwidth.given(s.cov + self.error / 100)
-        return Plane(s.tau, s.beta, s.correlation, bandwidth, s.narrowing, spread)
+        if self.full is not None:
+            bandwidth, spread = s.bandwidth, spread + 0.1 * self.full.cov
+        if isinstance(s.bandwidth, Bandwidth):
+            pooled = s.tau * (1 - s.tau) * (s.bandwidth.scale.local / normal_density(s.tau)) ** 2
+            spread = spread + _MARGIN**2 * pooled * self.loop.planner.thin_cov
+        if self.pile_width and isinstance(s.bandwidth, Bandwidth):
+            # Between piles there are no rows, so room for a long move costs nothing.
+            spread = spread + self.loop.planner.unit_spread * (_PILE_MOVE * s.bandwidth.gap) ** 2
+        ramp = float(np.hypot(self.loop.planner.dither, self.pile_width))
+        return Plane(s.tau, s.beta, s.correlation, bandwidth, s.narrowing, spread, ramp)
 
     def narrow(self) -> None:
         """When the driver has no room for more rows, fewer must matter."""
@@ -225,9 +236,13 @@ class _Walk:
             if equations.panel.rows < equations.panel.terms:
                 raise not_converged(plane.tau, "Refining")
             solution = solve_at(equations, plane.bandwidth, self.solution.beta, self.penalty)
+            if self.passes == 1 and self.full is None:
+                solution = _unblurred(equations, solution, reading.probes)
             noise = self._noise(equations, solution)
             last = not equations.rough and reading.reach_used(solution.beta) < 1
-            last = last and (noise < _HOPEFUL or reading.near_floor(solution))
+            last = last and (
+                noise < _HOPEFUL or self.pile_width > 0 or reading.near_floor(solution)
+            )
             if last:
                 solution = self._in_full(equations, solution)
                 noise = self._noise(equations, solution)
@@ -244,6 +259,8 @@ class _Walk:
         steady = self.error_noise < max(_ERROR_NOISE, _MASKED * self.loop.middle_noise)
         precise = noise < _NOISE and (steady or not reading.room)
         self.solution, self.done = solution, last and precise
+        if self.pile_width or solution.tied:
+            self.pile_width = _pile_width(solution, equations.panel)
         # On a pile of ties α jumps with every move, so it is not waited for without end.
         whole = self.loop.start.subjects.panel
         self.done &= self.passes >= _ALPHA_PASSES or reading.alpha_holds(solution, whole)
@@ -257,7 +274,7 @@ class _Walk:
             return penalized(equations, full, solution.beta, self.penalty, to_raw)
         if isinstance(bandwidth, PaperBandwidth):
             return solution
-        bandwidth = _rescaled(bandwidth.given(solution.cov), equations, solution.beta)
+        bandwidth = _afresh(bandwidth, equations, solution.beta)
         solution = settle(equations, bandwidth, solution.beta, free_rounds=0)
         return guarded(equations, replace(solution, narrowing=self.widest), to_raw)
 
@@ -275,7 +292,11 @@ class _Walk:
         in_error = equations.thinning_of_variances(point, solution.inverse, solution.cov, terms)
         self.error_noise = float((in_error / variances).max(initial=0) / 2)
         self.summed = Summed(equations.scores(point), equations.mixing)
-        return float(in_estimate.max(initial=0))
+        noise = float(in_estimate.max(initial=0))
+        if solution.tied:  # such a term has no standard error, but noise could move it a whole step
+            in_score = np.mean(np.diag(self.error) / np.diag(cov)) ** 0.5
+            noise = max(noise, float(in_score) / _TIED_LEEWAY)
+        return noise
 
 
 def _for_table(solution: Solution, start: Estimates, layout: Layout) -> Solution:
@@ -296,8 +317,35 @@ def _for_table(solution: Solution, start: Estimates, layout: Layout) -> Solution
     return replace(solution, cov=cov, bandwidth=default)
 
 
-def _rescaled(bandwidth: Bandwidth, equations: CondensedEquations, beta: np.ndarray) -> Bandwidth:
-    """With the scale and U from the table's sample, which lacks no level and no outlier."""
+def _unblurred(equations: CondensedEquations, solution: Solution, probes: Matrix) -> Solution:
+    """A level that the start hardly saw has a huge bandwidth, and so a root that is far off. The
+    first pass has all its rows, which the next one would miss from there."""
+    for _ in range(_UNBLURRING_ROUNDS):
+        narrower = solution.bandwidth.given(solution.cov)
+        if np.max(solution.bandwidth.rows(probes) / narrower.rows(probes)) < _BLURRED:
+            break
+        solution = solve_at(equations, narrower, solution.beta)
+    return solution
+
+
+def _pile_width(solution: Solution, panel: Panel) -> float:
+    """A ramp that gives tied rows on the plane about the ψ that they have at this root.
+
+    Their signs would be all on one side, and leave the few that are returned too much to mend.
+    """
+    h = solution.narrowing * solution.bandwidth.rows(panel.matrix)
+    on = np.abs(panel.residual(solution.beta)) < 3 * h
+    order = np.argsort(h[on])
+    below = np.cumsum(panel.row_weight[on][order])
+    return float(_RAMP * h[on][order[np.searchsorted(below, below[-1] / 2)]]) if on.any() else 0.0
+
+
+def _afresh(bandwidth: Bandwidth, equations: CondensedEquations, beta: np.ndarray) -> Bandwidth:
+    """The one from which `solve` sets out, measured on the table's sample.
+
+    Where a level settles that has only a few rows depends on where it sets out from.
+    """
     panel, tau = equations.subjects, equations.tau
     scale = residual_scale(panel, panel.residual(beta), tau, least_scale(panel.y), equations.dither)
-    return replace(bandwidth, scale=scale, unit=equations.unit_cov / normal_density(tau) ** 2)
+    unit = equations.unit_cov / normal_density(tau) ** 2
+    return replace(bandwidth, scale=scale, cov=scale.local**2 * unit, unit=unit)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from spark_qrsub.stats.bandwidth import Bandwidth, PaperBandwidth
-from spark_qrsub.stats.equations import invert
+from spark_qrsub.stats.equations import invert, sandwich
 from spark_qrsub.stats.forms import Form, centred_forms
 from spark_qrsub.stats.influence import Subjects
 from spark_qrsub.stats.kernel import smoothed
@@ -17,17 +17,21 @@ from spark_qrsub.stats.matrix import Matrix, quadratic
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.request import SMOOTHED, Leverage, Plane, Request, Shape
 
-_NEAR_ROWS, _NEAR_ROWS_A_TERM = 20_000, 1_500  # for each τ
+_NEAR_ROWS, _NEAR_ROWS_A_TERM = 20_000, 2_000  # for each τ
+_MANY_TERMS, _FURTHER_ROWS_A_TERM = 20, 500  # further terms are mostly small levels
+_RAMP_ROWS = 2.5  # times as many under `dither`, where J never has all its rows
 _NEAR_SHARE, _MOST_NEAR_ROWS = 5e-4, 100_000  # of a large table, to spare it a pass
 _LEAST_ROWS_A_TERM = 400
 _SAMPLE_ROWS, _SAMPLE_ROWS_A_TERM = 30_000, 300
 # A standard error is off by (2B)^-½, or 1.1%. A test of q terms needs many more buckets than q.
 _BUCKETS, _BUCKETS_A_TERM, _LEAST_BUCKETS = 4096, 16, 256
 ROUGH_BUCKETS = 32
+_SPARSE_BYTES = 16e6
 _SUMS_SHARE, _SAMPLE_SHARE = 0.3, 0.25  # of the room
 _SNUG = 3  # a form is widened until too small by no more, or the band would cut some row's kernel
 _DIRECTION_COST = 0.1  # one more is worth it if it spares this share of the near rows
 _JUDGED_ROWS = 4000
+_FEW_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -46,15 +50,19 @@ class Planner:
     def usual_rows(self) -> float:
         """How many near rows to ask for, for each τ."""
         spared_pass = min(self.layout.rows * _NEAR_SHARE, _MOST_NEAR_ROWS)
-        return max(_NEAR_ROWS, _NEAR_ROWS_A_TERM * self.sample.panel.terms, spared_pass)
+        terms = self.sample.panel.terms
+        further = _FURTHER_ROWS_A_TERM * max(terms - _MANY_TERMS, 0)
+        return max(_NEAR_ROWS, _NEAR_ROWS_A_TERM * min(terms, _MANY_TERMS) + further, spared_pass)
 
     @property
     def buckets(self) -> int:
-        """Few subjects can have a bucket each, or nearly, at no cost."""
-        terms, subjects = self.sample.panel.terms, self.layout.subjects
-        wanted = max(_BUCKETS * (4 if subjects < _BUCKETS else 1), _BUCKETS_A_TERM * terms)
-        most = _SUMS_SHARE * self.room / (8 * terms * len(self.bandwidths))
-        return max(2 ** int(min(np.ceil(np.log2(wanted)), np.log2(most))), _LEAST_BUCKETS)
+        """Few subjects can have a bucket each, or nearly, since empty ones cost little."""
+        terms = self.sample.panel.terms
+        each = 8 * terms * len(self.bandwidths)
+        wanted = np.ceil(np.log2(max(_BUCKETS, _BUCKETS_A_TERM * terms)))
+        if self.layout.subjects <= 2 * _BUCKETS:
+            wanted = max(wanted, np.log2(min(_SPARSE_BYTES / each, 16 * _BUCKETS)))
+        return max(2 ** int(min(wanted, np.log2(_SUMS_SHARE * self.room / each))), _LEAST_BUCKETS)
 
     @property
     def most_rows(self) -> float:
@@ -81,19 +89,37 @@ class Planner:
         if sampling:
             wanted = min(max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_TERM * terms), _SAMPLE_SHARE * most)
             request, most = replace(request, sample_rate=self._sample_rate(wanted)), most - wanted
-        wanted = min(rows * np.sqrt(request.needs).sum(), most)
-        return replace(request, rate=self._rate(request, wanted * self.sample.copies))
+        rows *= _RAMP_ROWS if self.dither and buckets > ROUGH_BUCKETS else 1
+        wanted = min(rows * np.sqrt(request.needs).sum(), most) * self.sample.copies
+        return replace(request, rate=self._rate(request, wanted))
 
     @cached_property
     def probes(self) -> Matrix:
         """Rows on which to judge a form. Every so many, and the outlying ones."""
         x = self.sample.panel.matrix
-        outlying = np.argsort(quadratic(x, self._hat), kind="stable")[-50:]
+        outlying = np.argsort(self._hat_values, kind="stable")[-50:]
         return x.take(np.append(np.arange(0, len(x), max(len(x) // _JUDGED_ROWS, 1)), outlying))
 
     @cached_property
     def _hat(self) -> np.ndarray:
         return invert(self.sample.gram)
+
+    @cached_property
+    def unit_spread(self) -> np.ndarray:
+        """A matrix Q for which x'Qx is one on average, and grows with a row's leverage."""
+        return self._hat * self.sample.panel.row_weight.sum() / self.sample.panel.terms
+
+    @cached_property
+    def thin_cov(self) -> np.ndarray:
+        """Under a unit density and variance of ψ, the covariance of what a few of the sample's rows
+        decide, as in a rare level. Such rows are too few to measure their own spread."""
+        x, weight = self.sample.panel.matrix, self.sample.panel.row_weight
+        root = x.scaled(weight * (weight * self._hat_values > 1 / _FEW_ROWS))
+        return sandwich(self._hat, root.cross(root))
+
+    @cached_property
+    def _hat_values(self) -> np.ndarray:
+        return quadratic(self.sample.panel.matrix, self._hat)
 
     def _form_for(self, matrices: Sequence[np.ndarray]) -> tuple[Form, np.ndarray]:
         """A cheap form that a multiple brings close to each matrix, and those multiples.

@@ -24,6 +24,7 @@ class Plane:
     bandwidth: Bandwidth | PaperBandwidth
     narrowing: float
     spread: np.ndarray  # Q: the root's move at x is unlikely to exceed (x'Qx)^½ by much
+    ramp: float  # the sums are of ψ as `dither` of this width makes it, or of the sign if it is 0
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,9 @@ class Request:
 
     def squared_distances(self, x: Rows, residuals: np.ndarray) -> np.ndarray:
         """From each plane, or from the ramp around it, in widths: (quantiles, N)."""
-        beyond = np.maximum(np.abs(residuals) - self.dither / 2, 0) if self.dither else residuals
+        beyond = residuals
+        if self.ramped:
+            beyond = np.maximum(np.abs(residuals) - [[p.ramp / 2] for p in self.planes], 0)
         return beyond * beyond / self.shape.squared_widths(x)
 
     @property
@@ -106,10 +109,17 @@ class Request:
         falling = self.needs[np.argsort([-plane.tau for plane in self.planes])]
         return np.sqrt(np.append(falling[0], falling) * np.append(falling, falling[-1]))
 
+    @property
+    def ramped(self) -> bool:
+        return any(plane.ramp for plane in self.planes)
+
     def favour(self, leverage: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """In proportion to ℓ, so that a rare level returns as many rows as a common one."""
-        under = np.count_nonzero(residuals <= 0, axis=0)
-        return np.maximum(leverage, 1) * self.needs_between[under]
+        """So that a rare level returns as many rows as a common one.
+
+        Its band is wider by the root of ℓ, which does half of that. A ramp is not.
+        """
+        under, leverage = np.count_nonzero(residuals <= 0, axis=0), np.maximum(leverage, 1)
+        return (leverage if self.ramped else np.sqrt(leverage)) * self.needs_between[under]
 
     def probabilities(self, nearest: np.ndarray, favour: np.ndarray) -> np.ndarray:
         """Of being a near row, from a row's least squared distance."""

@@ -8,9 +8,11 @@ import pytest
 from pyspark.sql import functions as F
 
 from spark_qrsub import pipeline, quantreg
+from spark_qrsub.engine.intake import checked_table
+from spark_qrsub.engine.refine import sql_pass
 from spark_qrsub.engine.refine.block_pass import BlockPass
 from spark_qrsub.engine.refine.sql_pass import SqlPass
-from spark_qrsub.engine.sampling import subsample
+from spark_qrsub.engine.runtime import actions, room
 from spark_qrsub.stats.refine import plan
 from spark_qrsub.study.scenarios import Scenario
 from spark_qrsub.study.simulate import simulate
@@ -31,8 +33,8 @@ def rows():
 def used(monkeypatch):
     """Makes a small table behave as a large one, and lists the passes made."""
     monkeypatch.setattr(pipeline, "_SMALL_ROWS", 0)
-    monkeypatch.setattr(subsample, "_LEAST_ROWS_TO_SKIP", 0)
-    monkeypatch.setattr(plan, "_SUBJECTS", 12_000)
+    monkeypatch.setattr(checked_table, "START_ROWS", 6000)
+    monkeypatch.setattr(plan, "_SAMPLE_ROWS", 6000)
     monkeypatch.setattr(plan, "_NEAR_ROWS_A_TERM", 0)
     monkeypatch.setattr(plan, "_NEAR_ROWS", 6000)
     passes = []
@@ -42,6 +44,7 @@ def used(monkeypatch):
         monkeypatch.setattr(owner, name, lambda *args: passes.append(name) or method(*args))
 
     record(SqlPass, "condense")
+    record(BlockPass, "_anyhow")
     record(BlockPass, "_in_place")
     record(BlockPass, "_after_shuffle")
     return passes
@@ -84,6 +87,56 @@ def test_a_factor_of_many_levels_with_slopes_is_refined_in_sql(rows, store, used
     tidy, error = fit.tidy(), errors(full).ravel()
     assert np.all(np.abs(tidy.estimate - full.coefficients.ravel()) <= 0.2 * error)
     np.testing.assert_allclose(tidy.std_error, error, rtol=0.07)
+
+
+def test_dither_and_a_rare_level_stay_in_sql_and_python_agrees(rows, store, used, monkeypatch):
+    rare = rows.id % 500 == 0
+    frame = rows.assign(y=np.clip(rows.y.round(), -2, 2), r=np.where(rare, "yes", "no"))
+    table, settings = store(frame), {"tau": [0.3, 0.5], "dither": 1, "refine": True}
+    panel = to_panel(frame.assign(r=rare), ["z", "b", "c", "r"])
+    full = fit_panel(panel, size=10**6, **settings)
+    for kind in ("condense", "_anyhow"):
+        tidy = quantreg(table, "y ~ z + g + r", "id", **settings).tidy()
+        assert set(used) == {kind}
+        assert np.all(
+            np.abs(tidy.estimate - full.coefficients.ravel()) <= 0.2 * errors(full).ravel()
+        )
+        np.testing.assert_allclose(tidy.std_error, errors(full).ravel(), rtol=0.07)
+        monkeypatch.setattr(sql_pass, "_MOST_GROUPS", 0)
+        del used[:]
+
+
+@pytest.mark.parametrize("corr", ["independence", "exchangeable"])
+def test_no_result_exceeds_the_drivers_limit(rows, store, monkeypatch, corr):
+    """The table would be collected if there were room. Its subjects are few and long."""
+    limit, sizes, to_pandas = 2e6, [], actions._to_pandas
+
+    def measured(df):
+        frame = to_pandas(df)
+        packed = sum(map(len, frame.get("packed", [])))
+        sizes.append(frame.memory_usage(index=False).sum() + packed)
+        return frame
+
+    monkeypatch.setattr(actions, "_to_pandas", measured)
+    monkeypatch.setattr(room, "result_size", lambda spark: limit)
+    frame = rows.assign(id=rows.id // 50)
+    table = store(frame).repartitionByRange(25, "id", "x").sortWithinPartitions("id")
+    fit = quantreg(table, "y ~ x + z", "id", corr=corr, refine=True)
+    assert fit.passes > 0 and max(sizes) < limit
+    full = fit_panel(
+        to_panel(frame.assign(t=frame.groupby("id").cumcount()), ["x", "z"]), corr=corr
+    )
+    assert np.all(np.abs(fit.tidy().estimate - full.coefficients[0]) <= 0.2 * errors(full)[0])
+    np.testing.assert_allclose(fit.tidy().std_error, errors(full)[0], rtol=0.07)
+
+
+def test_a_small_table_is_collected_with_no_optimal_draw(table, frame, monkeypatch):
+    monkeypatch.setattr(pipeline, "draw_pilot", None)
+    fit = quantreg(table, "y ~ x", "id", size=500, refine=True)
+    assert fit.passes == 1 and 420 < len(fit.subsample) < 580
+    np.testing.assert_allclose(fit.subsample.probability, 500 / frame.id.nunique())
+    full = fit_panel(to_panel(frame, ["x"]))
+    np.testing.assert_allclose(fit.tidy().estimate, full.coefficients[0], rtol=1e-6)
 
 
 def test_the_penalty_is_refined_too(rows, store, used):

@@ -135,7 +135,7 @@ def test_the_bound_draws_exactly_whom_scoring_everyone_draws(awkward, structure,
 def test_one_scan_draws_them_too_and_fetches_whoever_it_has_in_part(store, monkeypatch):
     frame, found, fetched = visits(6000), [], []
     frame = frame.assign(x=np.tanh(frame.x), w=1.0 + frame.id % 2, id="s" + frame.id.astype(str))
-    table, listed = store(frame), draw.with_listed
+    table, listed = store(frame), draw.only_listed
 
     def recording(*args):
         found.append(candidates.find_candidates(*args))
@@ -145,7 +145,7 @@ def test_one_scan_draws_them_too_and_fetches_whoever_it_has_in_part(store, monke
         return quantreg(table, "y ~ x + z + g", "id", time="t", corr="ar1", size=400, weights="w")
 
     monkeypatch.setattr(draw, "find_candidates", recording)
-    monkeypatch.setattr(draw, "with_listed", lambda *args: fetched.append(1) or listed(*args))
+    monkeypatch.setattr(draw, "only_listed", lambda *args: fetched.append(1) or listed(*args))
     everyone = fit()
     monkeypatch.setattr(candidates, "_SMALL_TABLE", 0)
     monkeypatch.setattr(candidates, "_BY_ROW_SHARE", 1)

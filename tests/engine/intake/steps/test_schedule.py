@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from spark_qrsub import InputError
-from spark_qrsub.engine.intake.steps import constants, ranks
+from spark_qrsub.engine.intake.steps import constants
 from spark_qrsub.engine.intake.steps.schedule import apply_steps, learn_steps
 from spark_qrsub.engine.intake.typed_columns import Source
 from spark_qrsub.formula.expression import parse_call
@@ -58,8 +58,6 @@ def test_bases_are_rs_within_and_beyond_the_bounds(store):
 
 
 def test_constants_are_exact_in_two_scans_whatever_the_partitions(store, monkeypatch):
-    monkeypatch.setattr(ranks, "_FEW_ROWS", 100)
-    monkeypatch.setattr(ranks, "_MARGIN", 8)  # so that no sample is bad enough for a third
     scans, scan = [], constants._scan
     monkeypatch.setattr(constants, "_scan", lambda *args: scans.append(1) or scan(*args))
     x = np.random.default_rng(0).lognormal(size=20_001)

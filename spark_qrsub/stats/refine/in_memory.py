@@ -1,0 +1,67 @@
+"""Refining a panel in memory. A subsample of long subjects is solved as such a table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spark_qrsub.options import Options
+from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.estimate import Estimates
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.pilot import Layout
+from spark_qrsub.stats.refine.blocks import Blocks, OfBlock, Piece, hashed, merged
+from spark_qrsub.stats.refine.passes import refine
+from spark_qrsub.stats.refine.start import START_ROWS, start_from_rows, starts_from_rows
+
+_BLOCK_ROWS = 32_768
+_LEAST_ROWS = 150_000  # fewer are solved sooner as they are
+_LEAST_VISITS = 10  # or the subjects' scores would take as much room as their rows
+
+
+def worth_condensing(sample: Panel, options: Options) -> bool:
+    long = sample.rows >= max(_LEAST_ROWS, _LEAST_VISITS * sample.subjects)
+    return long and starts_from_rows(options) and not options.penalty
+
+
+def estimate_condensed(sample: Panel, layout: Layout, options: Options) -> Estimates:
+    """As `estimate`, to within a twentieth of a standard error. Each subject has its own bucket."""
+    layout = replace(layout, subjects=sample.subjects, rows=sample.rows)
+    start = start_in_memory(sample, layout, options, START_ROWS)
+    table = PanelBlocks(sample, start.basis, np.arange(sample.subjects))
+    buckets = 2 ** (sample.subjects - 1).bit_length()
+    return replace(refine(start, table, layout, options, buckets)[0], passes=0)
+
+
+def refine_panel(panel: Panel, start: Estimates, layout: Layout, options: Options) -> Estimates:
+    table = PanelBlocks(panel, start.basis, hashed(np.arange(panel.subjects), [np.zeros(1)]))
+    return refine(start, table, layout, options)[0]
+
+
+def start_in_memory(panel: Panel, layout: Layout, options: Options, rows: float) -> Estimates:
+    rate = min(rows / panel.rows, 1.0)
+    numbers = hashed(np.arange(panel.rows), [np.array([options.seed % 2**32])])
+    chosen = np.flatnonzero(numbers.view(np.uint64) < 2.0**64 * rate)
+    singles = Panel.of_rows(panel.matrix.take(chosen), panel.y[chosen], panel.row_weight[chosen])
+    return start_from_rows(singles, np.ones(len(chosen)), rate, layout, options)
+
+
+@dataclass(frozen=True)
+class PanelBlocks(Blocks):
+    panel: Panel  # raw terms
+    basis: Basis
+    keys: np.ndarray
+
+    def gather(self, of_block: OfBlock, whole_subjects: bool) -> Piece:
+        return merged(of_block(*block) for block in self._blocks)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Panel, np.ndarray]]:
+        panel, blocks = replace(self.panel, x=self.panel.matrix), []
+        count = min(panel.rows // _BLOCK_ROWS + 1, panel.subjects)
+        for subjects in np.array_split(np.arange(panel.subjects), count):
+            own = panel.take(subjects)
+            blocks.append((replace(own, x=self.basis.apply(own.x)), self.keys[subjects]))
+        return blocks
