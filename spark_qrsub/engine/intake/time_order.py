@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 from spark_qrsub.engine.intake import visit_names
+from spark_qrsub.engine.intake.label_direction import counts_up
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.variable import Level
 
@@ -23,6 +24,7 @@ _OTHER_DATES = (
 _CLOCKS = ("", " %H %M", " %H %M %S", " %H %M %S %f", " %I %M %p", " %I %M %S %p")
 _MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _DATE_SHAPED = re.compile(r"\d+([-/.])\d+\1\d+")
+_YEARS = range(1800, 2200)
 _WAY_OUT = "Convert the column to numbers or to ISO dates (2020-03-01)."
 _STATE_IT = "List the labels in order with time_order=[...] (--time-order in a command)."
 
@@ -52,13 +54,16 @@ def _loosely(label: str) -> float | str:
     return label.strip().casefold()
 
 
-def in_time_order(labels: Sequence[str], column: str) -> list[str]:
-    """Sort distinct labels, or raise `InputError` if no reading, or more than one, orders them."""
+def in_time_order(labels: Sequence[str], column: str, directed: bool = True) -> list[str]:
+    """Sort distinct labels, or raise `InputError` if no reading, or more than one, orders them.
+
+    Unless `directed`, the order may be the reverse, which is all one to a working correlation.
+    """
     if len(labels) < 2:
         return list(labels)
     dates = [partial(_date, form) for form in (*_DAY_FIRST, *_MONTH_FIRST, *_OTHER_DATES)]
     failures: list[tuple[int, str]] = []
-    for readers in ([_number], [_iso], dates, [partial(_numbered, _shape(labels[0]))]):
+    for readers in ([_number], [_iso], dates):
         readings = [values for read in readers if (values := _read(read, labels, failures))]
         orders = [_sorted(labels, values, column) for values in readings]
         for other in orders[1:]:
@@ -71,12 +76,38 @@ def in_time_order(labels: Sequence[str], column: str) -> list[str]:
                 )
         if orders:
             return orders[0]
-    if places := visit_names.places(labels):
+    if numbers := _read(partial(_numbered, _shape(labels[0])), labels, failures):
+        order = _sorted(labels, numbers, column)
+        _require_direction(order, sorted(numbers), column, directed)
+        return order
+    if places := visit_names.places(labels, directed):
         return _sorted(labels, places, column)
     raise InputError(
         f"Cannot put the times in {column!r} in order: {max(failures)[1]!r} is not a number, a "
         f"date or a label (wave2, wave10) with one clear place among the others. {_STATE_IT}"
     )
+
+
+def _require_direction(
+    order: Sequence[str], numbers: Sequence[tuple[int, ...]], column: str, directed: bool
+) -> None:
+    """Refuse numbered labels that may count down, if the model would then be another."""
+    firsts = {first for first, *_ in numbers}
+    dated = all(first in _YEARS for first in firsts)
+    if len(firsts) == len(numbers):
+        if not directed or (dated and len(numbers[0]) == 2):
+            return
+        # Whatever stands before a year only names it. What follows may be "BC".
+        shown = [re.split(r"\d{4}", label)[-1] if dated else label for label in order]
+    elif len(firsts) == 1 and not directed:
+        return
+    else:  # the other number orders the labels of one year
+        shown = [re.sub(r"[-/_ ]*\d{4}[-/_ ]*", " ", label) for label in order]
+    if not all(map(counts_up, shown)):
+        raise InputError(
+            f"Cannot tell whether the times in {column!r} count up or down: {order[0]!r} may come "
+            f"before {order[1]!r} or after it, and the model depends on which. {_STATE_IT}"
+        )
 
 
 def _read(
@@ -103,6 +134,7 @@ def _sorted(labels: Sequence[str], values: list[Any], column: str) -> list[str]:
 
 
 def _number(label: str) -> float:
+    label = label.replace("\N{MINUS SIGN}", "-")
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", label):
         raise ValueError(label)
     return int(label) if label.isdecimal() else float(label)

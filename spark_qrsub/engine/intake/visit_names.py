@@ -8,7 +8,10 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
+
+from spark_qrsub.engine.intake.label_direction import counts_up
 
 _MONTHS = "january february march april may june july august september october november december"
 # Each in order, with | between the spellings of one step.
@@ -40,11 +43,15 @@ _DAYS_IN = {
 _NUMBERED = re.compile(r"([^\W\d]*) ?(\d+(?:\.\d+)?)(?:st|nd|rd|th)?[ -]?([^\W\d]*)")
 
 
-def places(labels: Sequence[str]) -> list[float]:
-    """A number for each label that sorts them in time, or an empty list."""
+def places(labels: Sequence[str], directed: bool) -> list[float]:
+    """A number for each label that sorts them in time (or back, unless `directed`), or none."""
     plain = [" ".join(label.casefold().replace("_", " ").split()) for label in labels]
-    readers = (_months, _on_a_scale, _seasons, _roman, _numbered)
+    readers = (_months, _on_a_scale, _seasons, partial(_roman, directed), _numbered)
     return next((found for read in readers if (found := read(plain))), [])
+
+
+def is_baseline(label: str) -> bool:
+    return bool(re.search(r"baseline|^bl$", _squeezed(label.casefold().replace("_", ""))))
 
 
 def _squeezed(label: str) -> str:
@@ -87,9 +94,11 @@ def _seasons(labels: list[str]) -> list[float]:
     return found
 
 
-def _roman(labels: list[str]) -> list[float]:
+def _roman(directed: bool, labels: list[str]) -> list[float]:
     stems, _, numerals = zip(*(label.rpartition(" ") for label in labels), strict=True)
     if len(set(stems)) > 1 or not set(numerals) <= set(_ROMAN[1:]):
+        return []
+    if directed and not counts_up(stems[0]):
         return []
     return [float(_ROMAN.index(numeral)) for numeral in numerals]
 
@@ -105,8 +114,8 @@ def _numbered(labels: list[str]) -> list[float]:
     one_shape = len({(before, after) for before, _, after in parts.values()}) <= 1
     for label, (before, number, after) in parts.items():
         unit = _DAYS_IN.get(before + after)
-        # "Visit 1.10" may follow "Visit 1.9", and "2 before" precedes "1 before".
-        if unit is None and (not one_shape or "." in label or after not in ("", "grade")):
+        # "Visit 1.10" may follow "Visit 1.9", and "pre2" may precede "pre1".
+        if unit is None and (not one_shape or "." in label or not counts_up(label)):
             return []
         end = number * (unit or 1)
         # "2 months" is a moment, but "Month 2" may be any time in the second month.

@@ -31,7 +31,8 @@ def outline(source: Source, roles: Roles, timed: bool) -> Outline:
     source = source.with_one_spelling([roles.time])
     frame = source.frame.selectExpr(f"{source.time(roles.time)[0]} AS {TIME}")
     tallies = frame.groupBy(TIME).count().head(most_times(source, roles) + 2)
-    times = ordered_times([row[0] for row in tallies if row[0] is not None], source, roles)
+    found = [row[0] for row in tallies if row[0] is not None]
+    times = ordered_times(found, source, roles, directed=False)
     return Outline(frame.count() if times is None else sum(row[1] for row in tallies), times)
 
 
@@ -39,7 +40,7 @@ def most_times(source: Source, roles: Roles) -> int:
     return limits.TIME_LABELS if source.time(roles.time or "")[1] is str else _MOST_WAVES
 
 
-def ordered_times(times: list[Any], source: Source, roles: Roles) -> list[Level] | None:
+def ordered_times(times: list[Any], source: Source, roles: Roles, directed: bool) -> list[Level] | None:
     """Distinct times in order. None if they are more than `most_times`, and sort as they are."""
     name, stated, most = roles.time or "", roles.time_order, most_times(source, roles)
     if stated is not None and source.is_date(name):
@@ -57,13 +58,17 @@ def ordered_times(times: list[Any], source: Source, roles: Roles) -> list[Level]
                 "time_order. Cast it to text."
             )
         return None
-    declared = source.categories(name, only_ordered=True)
+    declared = source.categories(name, only_ordered=True) or []
     times = sorted(times)
     if stated is not None:
         times = as_stated(times, stated, name)
     # An alphabetical order is what pandas declares by default, so it says nothing of time.
-    elif labelled and declared is not None and declared != sorted(declared):
+    elif labelled and declared != sorted(declared) and _covers(declared, times):
         times = as_declared(times, declared)
     elif labelled:
-        times = list(in_time_order(times, name))
+        times = list(in_time_order(times, name, directed))
     return times
+
+
+def _covers(declared: list[str], times: list[Any]) -> bool:
+    return set(map(str, times)) <= set(declared)

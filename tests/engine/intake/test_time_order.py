@@ -42,6 +42,18 @@ from tests.panels import visits
         ["Mon", "Wed", "Fri"],
         ["Fall 2019", "Spring 2020", "Fall 2020"],
         ["Wave IV", "Wave V", "Wave IX"],
+        ["\N{MINUS SIGN}10", "\N{MINUS SIGN}2", "1"],
+        *(
+            [shape.format(k) for k in (1, 2, 10)]
+            for shape in (
+                *("wave-{}", "Visit - {}", "T{}", "T+{}", "day_{}", "M{}", "FollowUp{}", "post-{}"),
+                *("{} months", "{}-week follow-up", "{} days after surgery", "Post-op day {}"),
+                *("timepoint.{}", "第{}波", "2020-W{}", "M{}-2020"),
+            )
+        ),
+        ["cohort-2019", "cohort-2020"],
+        ["AY2019-20", "AY2020-21"],
+        ["2019M12", "2020M1", "2020M2"],
     ],
 )
 def test_labels_are_put_in_time_order(labels):
@@ -62,6 +74,7 @@ def test_labels_are_put_in_time_order(labels):
         (["Baseline", "2 before", "1 before"], "time_order="),
         (["Fall 2019", "Winter 2019"], "time_order="),
         (["week2", "month1"], "Cannot put"),
+        (["pre I", "pre II"], "time_order="),
         (["day -7", "day -1"], "Cannot put"),
         (["day-7", "day-1", "day0"], "Cannot put"),
         (["2020-01-01", "2020-13-45"], "2020-13-45"),
@@ -72,6 +85,30 @@ def test_labels_are_put_in_time_order(labels):
 def test_an_unsure_order_is_refused(labels, message):
     with pytest.raises(InputError, match=message):
         in_time_order(labels, "t")
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        *("day-{}", "T-{}", "t_minus_{}", "t_m{}", "tm{}", "pre{}", "lag{}", "Week - {}", "D-{}"),
+        *("{} months before", "{} years ago", "{} days to go", "{}d prior", "vor {} Jahren"),
+        *("Day \N{MINUS SIGN}{}", "wave\N{MINUS SIGN}{}", "day\N{EN DASH}{}", "wave_-{}"),
+        *("visit(-{})", "{} visits left", "200{} BC", "{}天前", "post-op day-{}"),
+    ],
+)
+def test_labels_that_may_count_down_are_refused_only_where_direction_matters(shape):
+    labels = [shape.format(k) for k in (1, 2, 3)]
+    with pytest.raises(InputError, match=r"count up or down.*time_order="):
+        in_time_order(labels, "t")
+    assert in_time_order(labels[::-1], "t", directed=False) == labels
+
+
+@pytest.mark.parametrize(
+    "labels", [["Baseline", "pre1", "pre2"], ["2019 pre1", "2019 pre2", "2020 pre1"]]
+)
+def test_a_part_that_may_count_down_changes_the_neighbours_too(labels):
+    with pytest.raises(InputError, match="time_order="):
+        in_time_order(labels, "t", directed=False)
 
 
 def test_a_stated_order_takes_any_spelling_and_may_list_more():

@@ -48,7 +48,7 @@ def with_waves(source: Source, roles: Roles, fitted: Waves, choose: bool) -> tup
     times = [row["time"] for row in found]
     if fitted is not None:
         places = _among(times, fitted, roles, len(times) > most_times(source, roles))
-    elif (order := ordered_times(times, source, roles)) is None:
+    elif (order := ordered_times(times, source, roles, directed=True)) is None:
         return source.with_frame(source.frame.selectExpr("*", f"{time} AS {WAVE}")), None
     else:
         places = {value: k for k, value in enumerate(order)}
@@ -91,8 +91,10 @@ def _among(
     if len(waves) > len(fitted):
         if roles.time_order is not None:
             waves = as_stated(waves, roles.time_order, name)
+        elif isinstance(waves[0], str):
+            waves = in_time_order(waves, name, directed=False)  # the fit's waves give the direction
         else:
-            waves = in_time_order(waves, name) if isinstance(waves[0], str) else sorted(waves)
+            waves = sorted(waves)
         known = set(fitted)
         if [wave for wave in waves if wave in known] != list(fitted):
             raise InputError(
