@@ -249,6 +249,8 @@ def _from_numbers(values: list[Any], name: str) -> pa.Array:
 
 
 def _family(kind: type) -> str | None:
+    if issubclass(kind, np.timedelta64):  # NumPy counts it as a whole number, of whichever unit
+        return None
     return next((family for family, members in _FAMILIES if issubclass(kind, members)), None)
 
 

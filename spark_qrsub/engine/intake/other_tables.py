@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from spark_qrsub.engine.intake.arrow_types import UNNAMED_INDEX, period_frequency
 from spark_qrsub.engine.intake.readings import FROM_PANDAS
 from spark_qrsub.errors import InputError
 
@@ -30,10 +32,31 @@ def is_pandas_on_spark(df: Any) -> bool:
     return ("pyspark.pandas.frame", "DataFrame") in classes
 
 
+def with_index(df: Any) -> Any:
+    """With the index's named levels as columns. A column of the same name goes before a level."""
+    names = list(df.index.names)
+    new = [
+        k
+        for k, name in enumerate(names)
+        if name is not None and name not in df.columns and name not in names[:k]
+    ]
+    return df.reset_index(level=new) if new else df
+
+
+def with_categoricals(df: pd.DataFrame) -> pd.DataFrame:
+    """With each column that pandas holds as an Arrow dictionary as a categorical."""
+    for k, dtype in enumerate(df.dtypes):
+        kind = getattr(dtype, "pyarrow_dtype", None)
+        if kind is not None and pa.types.is_dictionary(kind):
+            column = df.iloc[:, k].array.__arrow_array__()
+            df = df.copy(deep=False)
+            df.isetitem(k, _series(column, pa.field(str(df.columns[k]), kind)).array)
+    return df
+
+
 def from_pandas_on_spark(df: Any) -> tuple[DataFrame, list[Any]]:
     """The rows, which stay on the executors, and each column's pandas dtype."""
-    if any(name and name not in df.columns for name in df.index.names):
-        df = df.reset_index()
+    df = with_index(df)
     frame, dtypes = df.to_spark(), list(df.dtypes)
     slots = frame.toDF(*(f"c{k}" for k in range(len(dtypes))))
     columns = []
@@ -53,7 +76,7 @@ def from_pandas_on_spark(df: Any) -> tuple[DataFrame, list[Any]]:
 def as_pandas(df: Any, choose: Choice) -> pd.DataFrame:
     """The chosen columns of a polars or Arrow table, or of any that narwhals or Arrow can read."""
     table = _arrow(df, choose)
-    columns = [_series(*pair) for pair in zip(table.columns, table.column_names, strict=True)]
+    columns = [_series(*pair) for pair in zip(table.columns, table.schema, strict=True)]
     return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
 
 
@@ -84,8 +107,7 @@ def _arrow(df: Any, choose: Choice) -> pa.Table:
             df = pa.table(df)
         except (pa.ArrowException, TypeError, ValueError):
             raise _not_a_table(df) from None
-    # pandas stores an index without a name under this one.
-    df = df.select([k for k, n in enumerate(df.column_names) if not n.startswith("__index_level_")])
+    df = df.select([k for k, n in enumerate(df.column_names) if not n.startswith(UNNAMED_INDEX)])
     return df.select(list(choose(df.column_names)))
 
 
@@ -97,21 +119,37 @@ def _with_categories(table: pa.Table, names: list[str]) -> pa.Table:
     return table
 
 
-def _series(column: pa.ChunkedArray, name: str) -> pd.Series:
-    kind = column.type
+def _series(column: pa.ChunkedArray, field: pa.Field) -> pd.Series:
     try:
-        if pa.types.is_dictionary(kind):  # an old pyarrow converts no unsigned codes
-            chunks = [
-                pa.DictionaryArray.from_arrays(
-                    chunk.indices.cast(pa.int32()), _plain(chunk.dictionary), ordered=kind.ordered
-                )
-                for chunk in column.chunks
-            ]
-            column = pa.chunked_array(chunks) if chunks else column
-        table = pa.table([_plain(column)], names=["values"])
-        return table.to_pandas(types_mapper=_NULLABLE.get)["values"]
-    except (pa.ArrowException, ValueError) as error:
-        raise InputError(f"Column {name!r}, of type {kind}, cannot be read: {error}") from None
+        # Until pandas has met a period, Arrow shows one as a count, and names it in the metadata.
+        if pa.types.is_integer(column.type) and (frequency := period_frequency(field)):
+            ordinals = column.fill_null(pd.NaT.value).to_numpy()
+            return pd.Series(pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(frequency)))
+        return _categorical(column) if pa.types.is_dictionary(column.type) else _values(column)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(
+            f"Column {field.name!r}, of type {column.type}, cannot be read: {error}"
+        ) from None
+
+
+def _values(values: pa.Array | pa.ChunkedArray) -> pd.Series:
+    table = pa.table([_plain(values)], names=["values"])
+    return table.to_pandas(types_mapper=_NULLABLE.get)["values"]
+
+
+def _categorical(column: pa.ChunkedArray) -> pd.Series:
+    """Arrow's own conversion knows no intervals as levels, and an old one no unsigned codes."""
+    if not column.num_chunks:
+        return pd.Series([], dtype="category")
+    dictionaries = [_values(chunk.dictionary) for chunk in column.chunks]
+    levels = pd.Index(pd.concat(dictionaries).dropna().drop_duplicates()).rename(None)
+    codes = [
+        np.append(levels.get_indexer(pd.Index(own)), -1)[
+            chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        ]
+        for chunk, own in zip(column.chunks, dictionaries, strict=True)
+    ]
+    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, column.type.ordered))
 
 
 def _plain(values: Any) -> Any:

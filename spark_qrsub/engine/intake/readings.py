@@ -21,6 +21,11 @@ OTHER = "other"
 
 # In a field's metadata: it came from a pandas datetime without a zone.
 FROM_PANDAS = "spark_qrsub.naive"
+# Likewise, for what a file says and Spark's types cannot: it is a duration, held as days; it is a
+# categorical with these levels, as far as they are known; and their order means something.
+IN_DAYS = "spark_qrsub.days"
+LEVELS = "spark_qrsub.levels"
+ORDERED = "spark_qrsub.ordered"
 
 _BY_TYPE: tuple[tuple[type | tuple[type, ...], str], ...] = (
     ((T.NumericType, T.BooleanType, T.NullType), NUMBER),
@@ -34,6 +39,8 @@ _BY_TYPE: tuple[tuple[type | tuple[type, ...], str], ...] = (
 
 def reading_of(field: T.StructField) -> str:
     kind = field.dataType
+    if isinstance(kind, T.DoubleType) and IN_DAYS in (field.metadata or {}):
+        return DAYS
     if not isinstance(kind, T.StringType | T.CharType | T.VarcharType):
         return next((reading for types, reading in _BY_TYPE if isinstance(kind, types)), OTHER)
     name = getattr(kind, "collation", None) or "UTF8_BINARY"

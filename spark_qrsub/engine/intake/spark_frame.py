@@ -14,6 +14,8 @@ from spark_qrsub.engine.intake.other_tables import (
     as_pandas,
     from_pandas_on_spark,
     is_pandas_on_spark,
+    with_categoricals,
+    with_index,
 )
 from spark_qrsub.engine.intake.typed_columns import Source, find_column
 from spark_qrsub.engine.runtime.session import active_session
@@ -60,9 +62,8 @@ def for_prediction(df: Any, variables: Iterable[Variable]) -> DataFrame:
 def _in_pandas(df: Any, choose: Choice) -> pd.DataFrame:
     if not isinstance(df, pd.DataFrame):
         return as_pandas(df, choose)
-    if any(name and name not in df for name in df.index.names):
-        df = df.reset_index()
-    return df.iloc[:, choose(_names(df))]
+    df = with_index(df)
+    return with_categoricals(df.iloc[:, choose(_names(df))])
 
 
 def _names(df: pd.DataFrame) -> list[str]:

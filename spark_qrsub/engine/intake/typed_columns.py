@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import difflib
+import json
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -148,8 +149,10 @@ class Source:
         return isinstance(self.kind(name), T.BooleanType)
 
     def categories(self, name: str, only_ordered: bool = False) -> list[str] | None:
-        """The levels that a pandas categorical declares, as text."""
-        dtype = self._dtype(name)
+        """The levels that a categorical declares, as text."""
+        dtype, metadata = self._dtype(name), self._field(name).metadata or {}
+        if readings.LEVELS in metadata and (readings.ORDERED in metadata or not only_ordered):
+            return json.loads(metadata[readings.LEVELS])
         if not isinstance(dtype, pd.CategoricalDtype) or (only_ordered and not dtype.ordered):
             return None
         levels = dtype.categories
@@ -250,6 +253,13 @@ class Source:
             return None
         kept = f"try_cast(double({raw}) AS decimal(38, 0)) <=> try_cast({raw} AS decimal(38, 0))"
         return f"(abs(double({raw})) >= {2.0**53!r}D AND NOT ({kept})) <=> true"
+
+    def a_word(self, name: str) -> str | None:
+        """One of a text column's values, unless some of its first ones are numbers."""
+        text = self.level(name)[0]
+        rows = self.frame.selectExpr(f"{text} AS text").where("text IS NOT NULL")
+        first = rows.selectExpr("text", "try_cast(text AS double) IS NOT NULL").head(1000)
+        return min(row[0] for row in first) if first and not any(row[1] for row in first) else None
 
     def not_numeric(self, name: str, or_else: str) -> InputError:
         """The error for numbers held as text, with a stray word if there is one."""

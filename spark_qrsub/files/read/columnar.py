@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from functools import partial, reduce
 
@@ -12,8 +13,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType, StringType, StructField, StructType
 
+from spark_qrsub.engine.intake.readings import IN_DAYS
 from spark_qrsub.errors import InputError
-from spark_qrsub.files.read import footers, lines
+from spark_qrsub.files.read import declared_types, footers, lines
 from spark_qrsub.files.read.request import Needs
 from spark_qrsub.files.read.sources import NULL_PARTITION, Source
 
@@ -25,17 +27,31 @@ def open_columnar(
     spark: SparkSession, source: Source, format: str, needs: Needs, notes: list[str]
 ) -> DataFrame:
     """The columns of all files, and not of whichever Spark opens first."""
-    load = partial(_load, spark, source, format)
-    if format != "parquet" or not footers.nanoseconds_allowed(spark):
-        try:
-            return load(source.files, None)
-        except Exception as error:  # its type depends on the version and on Connect
-            if format != "parquet" or not re.search(footers.UNKNOWN_TYPE, str(error)):
-                raise
-    groups = footers.readable_groups(spark, source, needs, notes)
-    parts = [group.converted(load(group.files, group.schema)) for group in groups]
+    if format != "parquet":
+        return _load(spark, source, format, source.files, None)
+    declared = declared_types.read(spark, source, needs, notes)
+    parts = [
+        declared_types.converted(part, counts, source, needs)
+        for counts, files in declared.groups.items()
+        for part in _parquet_parts(spark, source, files, needs, notes)
+    ]
     _require_one_type(parts, source)
-    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), parts)
+    table = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), parts)
+    return declared_types.with_levels(table, declared, needs, notes)
+
+
+def _parquet_parts(
+    spark: SparkSession, source: Source, files: Sequence[str], needs: Needs, notes: list[str]
+) -> list[DataFrame]:
+    load = partial(_load, spark, source, "parquet")
+    if not footers.nanoseconds_allowed(spark):
+        try:
+            return [load(files, None)]
+        except Exception as error:  # its type depends on the version and on Connect
+            if not re.search(footers.UNKNOWN_TYPE, str(error)):
+                raise
+    groups = footers.readable_groups(spark, replace(source, files=tuple(files)), needs, notes)
+    return [group.converted(load(group.files, group.schema)) for group in groups]
 
 
 def partition_type(values: Collection[str]) -> str:
@@ -105,7 +121,9 @@ def _load(
 
 def _require_one_type(parts: Sequence[DataFrame], source: Source) -> None:
     seen: dict[str, str] = {}
-    for name, kind in (column for part in parts for column in part.dtypes):
+    for field in (field for part in parts for field in part.schema) if parts[1:] else ():
+        name = field.name
+        kind = "a duration" if IN_DAYS in field.metadata else field.dataType.simpleString()
         if (other := seen.setdefault(name.lower(), kind)) != kind:
             raise InputError(
                 f"Column {name!r} is {other} in one file of {source.name} and {kind} in another. "

@@ -62,12 +62,16 @@ class Group:
             if column.zoned is not None and dict(frame.dtypes).get(column.name) == "bigint":
                 name = quoted(column.name)
                 micros = f"(({name} - pmod({name}, 1000)) div 1000)"
-                seconds = f"CAST({micros} % {_DAY} AS decimal(11, 0)) * 0.000001BD"
-                span = f"make_dt_interval(int({micros} div {_DAY}), 0, 0, {seconds})"
-                clock = f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + {span}"
-                value = f"timestamp_micros({micros})" if column.zoned else clock
+                value = f"timestamp_micros({micros})" if column.zoned else clock_time(micros)
                 frame = frame.withColumn(column.name, F.expr(value))
         return frame
+
+
+def clock_time(micros: str) -> str:
+    """Microseconds since 1970 as a timestamp without a zone."""
+    seconds = f"CAST({micros} % {_DAY} AS decimal(11, 0)) * 0.000001BD"
+    span = f"make_dt_interval(int({micros} div {_DAY}), 0, 0, {seconds})"
+    return f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + {span}"
 
 
 def quoted(name: str) -> str:
@@ -86,7 +90,7 @@ def readable_groups(
 ) -> list[Group]:
     needed = set(map(fold, needs.names))
     alike = defaultdict(list)
-    for path, footer in _footers(spark, source):
+    for path, footer in read_footers(spark, source):
         alike[tuple(_columns(footer))].append(path)
     groups = []
     for columns, files in alike.items():
@@ -116,7 +120,7 @@ def _allow_nanoseconds(spark: SparkSession) -> bool:
     return nanoseconds_allowed(spark)
 
 
-def _footers(spark: SparkSession, source: Source) -> Iterator[tuple[str, pq.FileMetaData]]:
+def read_footers(spark: SparkSession, source: Source) -> Iterator[tuple[str, pq.FileMetaData]]:
     if source.local:
         yield from ((path, pq.read_metadata(path)) for path in source.files)
         return

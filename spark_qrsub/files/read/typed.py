@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
+from spark_qrsub.engine.intake.readings import LEVELS
 from spark_qrsub.files.read.cells import trimmed, typed_columns
 from spark_qrsub.files.read.missing import without_na
 from spark_qrsub.files.read.names import match_columns
@@ -25,7 +26,8 @@ def pick_columns(
         column, field = F.col(f"c{place}"), table.schema[place]
         if name in needs.names:
             numeric = name in needs.numbers + needs.either and name not in needs.ids
-            if numeric and isinstance(field.dataType, StringType):
+            factor = LEVELS in field.metadata and name not in needs.numbers
+            if numeric and not factor and isinstance(field.dataType, StringType):
                 doubtful[name] = trimmed(column)
             column = without_na(field, options.na)
         # Only a bare column hands its metadata on, and that alone marks CHAR(n) as padded.

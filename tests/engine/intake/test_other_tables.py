@@ -7,7 +7,8 @@ import pyarrow as pa
 import pytest
 
 from spark_qrsub import InputError, quantreg
-from spark_qrsub.engine.intake.other_tables import as_pandas
+from spark_qrsub.engine.intake.from_pandas import to_spark
+from spark_qrsub.engine.intake.other_tables import as_pandas, with_categoricals, with_index
 from tests.panels import visits
 
 FORMULA = "y ~ x + g + k + when"
@@ -29,7 +30,7 @@ def in_polars():
 def on_spark():
     import pyspark.pandas as ps
 
-    return ps.from_pandas(FRAME.set_index("id"))
+    return ps.from_pandas(FRAME.set_index(["id", "x"]).assign(x=FRAME.x.to_numpy()))
 
 
 @pytest.fixture(scope="module")
@@ -76,3 +77,38 @@ def test_what_is_no_table_is_refused(thing):
 def test_a_type_that_arrow_lacks_is_named():
     with pytest.raises(InputError, match="'a' holds 128-bit"):
         as_pandas(pl.DataFrame({"a": [1]}, schema={"a": pl.Int128}), everything)
+
+
+def test_arrow_gives_back_the_types_that_pandas_put_in():
+    frame = pd.DataFrame(
+        {
+            "bin": pd.cut([1, 7, 99], [0, 2, 5, 10]),
+            "range": pd.interval_range(0, 3),
+            "month": pd.period_range("2020-01", periods=3, freq="M"),
+            "span": pd.to_timedelta([1, None, 3], unit="D"),
+            "g": pd.Categorical(["b", None, "a"], ["c", "b", "a"]),
+        }
+    )
+    table = pa.Table.from_pandas(frame)
+    found = as_pandas(pa.concat_tables([table[:1], table[1:]]), everything)
+    pd.testing.assert_frame_equal(found, frame)
+
+    marks = {"ARROW:extension:name": "pandas.period", "ARROW:extension:metadata": '{"freq": "M"}'}
+    counts = pa.table([[600, 601, 602]], pa.schema([pa.field("month", pa.int64(), metadata=marks)]))
+    pd.testing.assert_series_equal(as_pandas(counts, everything).month, frame.month)
+    with pytest.raises(InputError, match="Column 'nested'"):
+        nested = pa.DictionaryArray.from_arrays([0, 1], pa.array([{"a": 1}, {"a": 2}]))
+        to_spark(None, as_pandas(pa.table({"nested": nested}), everything))
+
+
+def test_a_dictionary_inside_pandas_keeps_its_order():
+    levels = pa.DictionaryArray.from_arrays([1, 0], ["z", "a"])
+    frame = pd.DataFrame({"g": pd.arrays.ArrowExtensionArray(levels)})
+    assert list(with_categoricals(frame).g.cat.categories) == ["z", "a"]
+    assert frame.g.dtype != "category"
+
+
+def test_a_column_goes_before_an_index_level_of_its_name():
+    frame = pd.DataFrame({"id": [1, 2], "t": [5, 6]}).set_index(["id", "t"]).assign(t=[0, 1])
+    for indexed in (frame, frame.set_index(frame.index.get_level_values("id"), append=True)):
+        assert with_index(indexed).to_dict("list") == {"id": [1, 2], "t": [0, 1]}
