@@ -18,12 +18,14 @@ from pyspark.sql import functions as F
 
 from spark_qrsub.cli.output import Output
 from spark_qrsub.cli.progress import progress
+from spark_qrsub.engine.intake.arrow_types import UNNAMED_INDEX
 from spark_qrsub.engine.runtime.session import start_session
 from spark_qrsub.engine.runtime.stages import Stages
 from spark_qrsub.errors import InputError
 from spark_qrsub.files.read import Needs, Table, read_catalog, read_options, read_table
 from spark_qrsub.files.read.footers import NANOSECONDS, nanoseconds_allowed
 from spark_qrsub.files.storage import is_uri
+from spark_qrsub.formula import words
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.formula.variable import Variable, inputs_of, steps_of
 from spark_qrsub.options import Options, Roles
@@ -81,7 +83,7 @@ class Run:
             raise InputError(f"{args.data} does not exist.")
         if needs.every:
             header = self.read(replace(needs, every=False, keep_rest=True)).frame.columns
-            rest = [name for name in header if name not in needs.names]
+            rest = [n for n in header if n not in needs.names and not n.startswith(UNNAMED_INDEX)]
             needs = replace(needs, every=False, either=(*needs.either, *rest))
         with self.stage("read"):
             if args.table is not None:
@@ -149,6 +151,8 @@ def model_needs(formula: str, roles: Roles, fits: Iterable[Options], needs_respo
     removed = [v.text for v in parsed.unused if parsed.open_ended and v.bare and v.text not in used]
     computed = [v for v in written if not v.bare and not v.categorical]
     numbers = inputs_of(v for v in (parsed.response, *computed) if not v.steps)
+    # 2L is a number, unless the file has a column of that name.
+    integers = [word for word in words.integers(formula) if word not in used]
     return Needs(
         ids=(*roles.ids, *removed),
         times=() if roles.time is None else (roles.time,),
@@ -157,7 +161,8 @@ def model_needs(formula: str, roles: Roles, fits: Iterable[Options], needs_respo
         either=(
             *inputs_of(v for v in written if v.bare),
             *(n for n in inputs_of(stepped) if n not in labels),
+            *integers,
         ),
-        optional=() if needs_response else parsed.response.inputs,
+        optional=(*integers, *(() if needs_response else parsed.response.inputs)),
         every=parsed.open_ended,
     )

@@ -8,11 +8,13 @@ from __future__ import annotations
 import ast
 import difflib
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from spark_qrsub.formula import functions
+from spark_qrsub.errors import InputError
+from spark_qrsub.formula import functions, words
 from spark_qrsub.formula.bases import Polynomial, Spline
 from spark_qrsub.formula.syntax import Syntax, is_negation
 from spark_qrsub.formula.variable import Argument, Step, Variable
@@ -42,6 +44,30 @@ _ALLOWED = (
 def parse_call(text: str) -> Variable:
     """Read a function call or arithmetic, or raise `InputError`. Its spacing is made standard."""
     return _Reader(text).term()
+
+
+def read_call(text: str, columns: Collection[str] = ()) -> Variable:
+    """As `parse_call`, for what a user types, which may be in R's spelling or between braces.
+
+    2L is a number, unless it is one of the `columns` or only a column could stand there.
+    """
+    # R's x^2 would otherwise be Python's exclusive-or, which binds less tightly than +.
+    text = words.respell_signs(text[1:-1] if text[:1] + text[-1:] == "{}" else text, {"^": "**"})
+    text = words.without_packages(text)
+    if package := re.search(r"([\w.]+):::?[\w.]+\(", re.sub(rf"{words.STRING}|`[^`]*`", "", text)):
+        raise InputError(
+            f"Cannot use {text[:200]!r} in a formula: of R's packages it knows "
+            f"{', '.join(words.PACKAGES)}, and not {package[1]}. Compute that as a column first."
+        )
+    errors = []
+    for form in dict.fromkeys(
+        [words.plain_integers(text, columns), words.plain_integers(text), text]
+    ):
+        try:
+            return parse_call(form)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def is_offset(variable: Variable) -> bool:

@@ -19,7 +19,7 @@ from spark_qrsub.errors import InputError
 from spark_qrsub.formula import words
 from spark_qrsub.formula.design import Column, Design, Factor
 from spark_qrsub.formula.expansion import check_terms, refuse_explosion
-from spark_qrsub.formula.expression import is_offset, parse_call
+from spark_qrsub.formula.expression import is_offset, read_call
 from spark_qrsub.formula.variable import Level, Variable
 
 _EXAMPLE = "such as 'y ~ x + C(group)'"
@@ -61,9 +61,13 @@ class Formula:
         return all(name.lower() in present for name in self.response.inputs)
 
     def closed(self, names: Sequence[str], taken: Collection[str | None]) -> Formula:
-        """With "." as the columns in `names`, less those `taken` and the response's own."""
+        """With "." as the columns in `names`, less those `taken` and the response's own.
+
+        A word such as 2L is then a column, if there is one of that name.
+        """
         if not self.open_ended:
-            return self
+            named = set(words.integers(self.text)) & set(names)
+            return parse_formula(self.text, None, named) if named else self
         left_out = {_as_in(names, name) for name in (*taken, *self.response.inputs) if name}
         others = [name for name in names if name not in left_out]
         if not others:
@@ -85,12 +89,11 @@ def parse_formula(
         raise InputError(f"The formula must be text, {_EXAMPLE}; got {type(text).__name__}.")
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(f"The formula is longer than {limits.FORMULA_CHARACTERS:,} characters.")
-    # R's x^2 would otherwise be Python's exclusive-or, which binds less tightly than +.
     pieces = list(words.pieces(words.respell_signs(text, {"^": "**"})))
     if pieces.count("~") != 1 or not "".join(pieces[: pieces.index("~")]).strip():
         raise _shapeless()
     tilde = pieces.index("~")
-    response = _response("".join(pieces[:tilde]))
+    response = _response("".join(pieces[:tilde]), names)
     right = pieces[tilde + 1 :]
     skeleton, written = _skeleton(right, others, names)
     parsed, crossed = _expand(text, skeleton, written)
@@ -133,10 +136,12 @@ def _shapeless() -> InputError:
     return InputError(f"The formula needs one response, '~' and terms, with no '|', {_EXAMPLE}.")
 
 
-def _response(left: str) -> Variable:
+def _response(left: str, names: Collection[str]) -> Variable:
     """The left side is arithmetic, as in R."""
     left = words.respell_signs(left, {"{": "(", "}": ")"}).strip()
-    response = Variable.named(words.unquoted(left)) if words.is_name(left) else parse_call(left)
+    response = (
+        Variable.named(words.unquoted(left)) if words.is_name(left) else read_call(left, names)
+    )
     if response.categorical or response.width or is_offset(response):
         raise InputError(f"The formula needs exactly one numeric response before '~', {_EXAMPLE}.")
     plain = response.template == "{0}" and not response.steps
@@ -154,16 +159,16 @@ def _skeleton(
             variable = Variable.named(_as_in(names, variable.text))
         return f" {stand_ins.setdefault(variable, f'v{len(stand_ins)}')} "
 
-    parts = []
+    parts: list[str] = []
     for piece in pieces:
         if piece == ".":
             parts.append(f" ({'+'.join(stand_in(Variable.named(n)) for n in others or '.')}) ")
+        elif words.integers(piece) == [piece] and "".join(parts).rstrip().endswith("**"):
+            parts.append(words.plain_integers(piece))
         elif words.is_name(piece):
             parts.append(stand_in(Variable.named(words.unquoted(piece))))
         elif words.is_expression(piece):
-            parts.append(
-                stand_in(parse_call(piece[1:-1] if piece[0] + piece[-1] == "{}" else piece))
-            )
+            parts.append(stand_in(read_call(piece, names)))
         else:
             parts.append(piece)
     return "".join(parts), {name: variable for variable, name in stand_ins.items()}

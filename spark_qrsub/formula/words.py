@@ -7,7 +7,7 @@ normal forms, the `1` that is an intercept. So they are only ever shown stand-in
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Signs beyond ASCII count as letters, since \w leaves out the vowel marks of many scripts.
@@ -17,7 +17,11 @@ _NUMBER = r"(?:[0-9]+(?:_[0-9]{3})*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 WORD = re.compile(
     rf"(?P<string>{STRING})|(?P<number>{_NUMBER}(?!{_LETTER}))|(?P<name>`[^`]*`|{_LETTER}+)"
 )
-_PIECE = re.compile(rf"{STRING}|`[^`]*`|%in%|{_LETTER}+\(?|.", re.DOTALL)
+_CALL = rf"(?:{_LETTER}+:::?)?{_LETTER}+\("  # R may name the function's package
+_PIECE = re.compile(rf"{STRING}|`[^`]*`|%in%|{_CALL}|{_LETTER}+|.", re.DOTALL)
+# R's packages whose functions mean what ours of the same name do. Another's need not.
+PACKAGES = ("base", "stats", "splines", "dplyr", "plm")
+_INTEGER = re.compile(r"[0-9]+(?:[eE][0-9]+)?L")
 
 
 def unquoted(name: str) -> str:
@@ -35,10 +39,27 @@ def respell_signs(text: str, signs: dict[str, str]) -> str:
     return re.sub(rf"{STRING}|`[^`]*`|.", lambda m: signs.get(m[0], m[0]), text)
 
 
+def without_packages(text: str) -> str:
+    """splines::ns(a, 3) as ns(a, 3)."""
+    known = rf"^(?:{'|'.join(PACKAGES)}):::?(?=.+\($)"
+    return _PIECE.sub(lambda piece: re.sub(known, "", piece[0]), text)
+
+
+def integers(text: str) -> list[str]:
+    """R's whole numbers, such as 2L, each of which could be a column's name too."""
+    return [word[0] for word in WORD.finditer(text) if _INTEGER.fullmatch(word[0])]
+
+
+def plain_integers(text: str, columns: Collection[str] = ()) -> str:
+    """2L as 2, unless it is one of the `columns`."""
+    numbers = set(integers(text)) - set(columns)
+    return WORD.sub(lambda word: word[0][:-1] if word[0] in numbers else word[0], text)
+
+
 def pieces(text: str) -> Iterator[str]:
     """The text in order: each name, whole call, braced expression and other character."""
     held, depth = "", 0
-    for piece in _PIECE.findall(text):
+    for piece in (match[0] for match in _PIECE.finditer(text)):
         if piece == "{" or (piece.endswith("(") and (depth or piece != "(")):
             depth += 1
         elif depth and piece in (")", "}"):
@@ -57,4 +78,4 @@ def is_name(piece: str) -> bool:
 
 
 def is_expression(piece: str) -> bool:
-    return bool(re.match(rf"\{{|{_LETTER}+\(", piece))
+    return bool(re.match(rf"\{{|{_CALL}", piece))

@@ -1,5 +1,7 @@
 """What R's and patsy's spellings are read as, and what is refused before any row is read."""
 
+from dataclasses import replace
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -158,3 +160,31 @@ def test_the_penalty_sees_a_basis_as_one_term():
     formula = closed("y ~ bs(x, df=4) + poly(z, 2) + offset(w)")
     roles = penalty_roles(formula, build_design(formula, {}), ["poly(z,2)"])
     assert roles == ((5, 6), ((1, 2, 3, 4),))
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("y ~ splines::ns(a, 3):b + stats::poly(a, 2L)", "y ~ ns(a, 3):b + poly(a, 2)"),
+        (
+            "base::log(y) ~ splines:::bs(dplyr::lag(x, n=2L), df=4L)",
+            "log(y) ~ bs(lag(x, n=2), df=4)",
+        ),
+        (
+            "y ~ (a + b)^2L + I(x^2L) + cut(x, c(0L, 1e2L))",
+            "y ~ (a + b)^2 + I(x^2) + cut(x, c(0, 100.0))",
+        ),
+    ],
+)
+def test_r_as_people_type_it(typed, plain):
+    assert replace(parse_formula(typed), text=plain) == parse_formula(plain)
+
+
+def test_what_only_looks_like_r_is_left_alone():
+    assert [v.inputs for v in parse_formula("y ~ 2L + log(3L)").variables] == [("2L",), ("3L",)]
+    formula = parse_formula("y ~ I(x * 2L) + lag(x, 2L)").closed(["y", "x", "2L"], [])
+    assert [v.text for v in formula.variables] == ["I(x * 2L)", "lag(x, 2)"]
+    text = "I(g == 'stats::f(2L)')"
+    assert parse_formula(f"y ~ {text}").variables[0].text == text
+    with pytest.raises(InputError, match="and not arm"):
+        parse_formula("y ~ arm::standardize(x)")
