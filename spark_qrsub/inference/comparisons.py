@@ -12,6 +12,7 @@ import pandas as pd
 from spark_qrsub import limits
 from spark_qrsub.errors import InputError
 from spark_qrsub.inference.hypothesis import from_matrix, from_text, tau_position
+from spark_qrsub.inference.spellings import Spellings
 from spark_qrsub.inference.terms import formula_terms, slopes
 from spark_qrsub.model import Model, checked_level, coefficient_table
 from spark_qrsub.stats.inference.wald import Contradiction, Gap, Restrictions, Test
@@ -141,8 +142,9 @@ def linear_hypothesis(model: Model, hypothesis: Any, value: Any) -> Answer:
         if value is not None:
             raise InputError("value goes with a matrix. In text, write the right side after '='.")
         columns = {name: (j,) for j, name in enumerate(design.names)}
-        names = formula_terms(model.formula, design) | columns
-        label, asked = hypothesis.strip(), from_text(hypothesis, names, model.options.tau)
+        terms = formula_terms(model.formula, design)
+        asked = from_text(hypothesis, terms | columns, model.options.tau, Spellings(design, terms))
+        label = hypothesis.strip()
     else:
         label, asked = "matrix", from_matrix(hypothesis, value, _cells(model), design.names)
     try:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from spark_qrsub import limits
 from spark_qrsub.errors import InputError
+from spark_qrsub.inference.spellings import Spellings
 from spark_qrsub.options.kinds import rounded
 from spark_qrsub.stats.inference.wald import Restrictions
 
@@ -34,12 +35,15 @@ def tau_position(taus: Sequence[float], tau: Any) -> int:
 
 
 def from_text(
-    text: str, names: Mapping[str, tuple[int, ...]], taus: Sequence[float]
+    text: str,
+    names: Mapping[str, tuple[int, ...]],
+    taus: Sequence[float],
+    spellings: Spellings | None = None,
 ) -> Restrictions:
-    """`names` gives the columns that each name stands for."""
+    """`names` gives the columns that each name stands for, and `spellings` its other forms."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(f"The hypothesis is longer than {limits.FORMULA_CHARACTERS:,} characters.")
-    reader = _Reader(text, names, taus)
+    reader = _Reader(text, names, taus, spellings)
     rows: list[dict[tuple[int, int], float]] = []
     values = []
     for zero in list(reader.equations()):
@@ -115,9 +119,13 @@ class _Reader:
     """Recursive descent. Names hold any character, so they are matched from the known ones."""
 
     def __init__(
-        self, text: str, names: Mapping[str, tuple[int, ...]], taus: Sequence[float]
+        self,
+        text: str,
+        names: Mapping[str, tuple[int, ...]],
+        taus: Sequence[float],
+        spellings: Spellings | None,
     ) -> None:
-        self.text, self.names, self.taus = text, names, taus
+        self.text, self.names, self.taus, self.spellings = text, names, taus, spellings
         self.at = 0
         # Term names have standard spacing inside brackets, which the user need not repeat.
         self.loose = {
@@ -200,6 +208,8 @@ class _Reader:
         found += [
             (m.end(), False, n) for n, form in self.loose.items() if (m := form.match(text, at))
         ]
+        if self.spellings and (spelled := self.spellings.match(text, at)):
+            found.append((spelled[1], False, spelled[0]))
         whole = [f for f in found if not (_LETTER.match(text, f[0]) or text.startswith("[", f[0]))]
         end, _, name = max(whole, default=(at, False, None))
         return name, end
@@ -214,7 +224,7 @@ class _Reader:
         return tau_position(self.taus, float(number[0]))
 
     def _unknown(self) -> InputError:
-        word = re.match(r"`[^`]*`|[^\s@=,+*/)-]+", self.text[self.at :])
+        word = re.match(r"`[^`]*`|(?:\w\([^()]*\)|[^\s@=,+*/)-])+", self.text[self.at :])
         if not word:
             return self.refuse(f"a term or a number is missing. Write equations {_EXAMPLE}")
         close = difflib.get_close_matches(word[0], self.names, n=3)
