@@ -10,7 +10,6 @@ import pandas as pd
 
 from spark_qrsub.errors import FitWarning
 from spark_qrsub.options import settings_from
-from spark_qrsub.pipeline import fit_table, sample_table
 from spark_qrsub.result import Fit
 
 if TYPE_CHECKING:
@@ -69,7 +68,10 @@ def quantreg(
         InputError: For a fault in the table or the options.
         ConvergenceError: If the equations could not be solved.
     """
-    fit = Fit(*fit_table(df, formula, *settings_from(locals())))
+    settings = settings_from(locals())
+    from spark_qrsub.pipeline import fit_table  # not before, so that help() needs no PySpark
+
+    fit = Fit(*fit_table(df, formula, *settings))
     _warn(fit.warnings)
     return fit
 
@@ -98,7 +100,10 @@ def draw_subsample(
     The options are those of `quantreg`. Rows without a response stay eligible, and the pilot
     comes from the subjects that have one. With sampling="uniform" none needs one.
     """
-    drawn, concerns = sample_table(df, formula, *settings_from(locals()))
+    settings = settings_from(locals())
+    from spark_qrsub.pipeline import sample_table
+
+    drawn, concerns = sample_table(df, formula, *settings)
     _warn(concerns)
     return drawn
 

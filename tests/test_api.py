@@ -69,5 +69,7 @@ def test_the_statistics_import_no_spark():
 def test_without_pyspark_models_load_and_a_fit_says_what_to_install():
     hidden = "import sys; sys.modules['pyspark'] = None; import spark_qrsub; "
     saved = str(ROOT / "tests" / "reference" / "model-v1.json")
-    assert "Intercept" in python(f"{hidden}print(spark_qrsub.load({saved!r}))").stdout
-    assert "[spark] extra" in python(f"{hidden}spark_qrsub.quantreg").stderr.splitlines()[-1]
+    uses = f"from spark_qrsub import *; help(spark_qrsub); print(load({saved!r})); "
+    done = python(f"{hidden}{uses}quantreg([], 'y ~ x', 'id')")
+    assert "Intercept" in done.stdout and "Choose whom to measure" in done.stdout
+    assert "[spark] extra" in done.stderr.splitlines()[-1]
