@@ -15,9 +15,15 @@ from spark_qrsub.files.read.locate import _folder, locate
 
 EVERYTHING = Needs(times=("y",), keep_rest=True)
 MARKERS = {
-    "Delta": ("_delta_log/00000000000000000000.json", "delta-spark"),
-    "Iceberg": ("metadata/v1.metadata.json", "iceberg-spark-runtime"),
-    "Hudi": (".hoodie/hoodie.properties", "hudi-spark-bundle"),
+    "Delta": (
+        "_delta_log/00000000000000000000.json",
+        "delta-spark_2.*DeltaSparkSessionExtension.*DeltaCatalog",
+    ),
+    "Iceberg": ("metadata/v1.metadata.json", r"iceberg-spark-runtime-\d\.\d+_2\.1[23]:"),
+    "Hudi": (
+        ".hoodie/hoodie.properties",
+        r"hudi-spark\d\.\d+-bundle_2.*KryoSerializer.*HoodieCatalog",
+    ),
 }
 
 
@@ -131,6 +137,8 @@ def test_a_table_is_read_through_its_connector_and_only_whole(spark, tmp_path, m
 
     class Connector:
         def load(self, path):
+            if None in asked:
+                raise RuntimeError("[DELTA_CONFIGURE_SPARK_SESSION_WITH_EXTENSION_AND_CATALOG]")
             asked.append(path)
             return spark.read.parquet(f"{path}/data/k=2")
 
@@ -144,6 +152,9 @@ def test_a_table_is_read_through_its_connector_and_only_whole(spark, tmp_path, m
     assert set(asked) == {table.as_uri()}
     with pytest.raises(InputError, match="may hold deleted rows"):
         rows(spark, table / "data" / "k=1")
+    asked.append(None)  # from now on it is a connector without its settings
+    with pytest.raises(InputError, match=r"--conf spark\.sql\.catalog\.spark_catalog="):
+        rows(spark, table)
     write(table, "export.csv")
     assert locate(spark, str(table / "export.csv"), []).table is None
 

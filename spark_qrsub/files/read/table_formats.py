@@ -20,14 +20,51 @@ if TYPE_CHECKING:
 class TableFormat:
     name: str
     marker: str  # a pattern that only the table's folder holds
-    package: str
+    package: str  # as Maven names it
+    settings: tuple[str, ...] = ()  # that reading a folder needs, by the format's own guide
+
+    def flags(self, spark_version: str) -> str:
+        """Spark's own builds use Scala 2.12 before Spark 4, and 2.13 since."""
+        major, minor = spark_version.split(".")[:2]
+        package = self.package.format(
+            spark=f"{major}.{minor}", scala="2.12" if major == "3" else "2.13"
+        )
+        settings = (f"spark.jars.packages={package}:VERSION", *self.settings)
+        return " ".join(f"--conf {setting}" for setting in settings)
 
 
 # Delta comes first, since it can write the others' metadata beside its own.
 FORMATS = (
-    TableFormat("Delta", "_delta_log", "io.delta:delta-spark"),
-    TableFormat("Hudi", ".hoodie", "org.apache.hudi:hudi-spark-bundle"),
-    TableFormat("Iceberg", "metadata/*.metadata.json*", "org.apache.iceberg:iceberg-spark-runtime"),
+    TableFormat(
+        "Delta",
+        "_delta_log",
+        "io.delta:delta-spark_{scala}",
+        (
+            "spark.sql.extensions=io.delta.sql.DeltaSparkSessionExtension",
+            "spark.sql.catalog.spark_catalog=org.apache.spark.sql.delta.catalog.DeltaCatalog",
+        ),
+    ),
+    TableFormat(
+        "Hudi",
+        ".hoodie",
+        "org.apache.hudi:hudi-spark{spark}-bundle_{scala}",
+        (
+            "spark.serializer=org.apache.spark.serializer.KryoSerializer",
+            "spark.kryo.registrator=org.apache.spark.HoodieSparkKryoRegistrar",
+            "spark.sql.extensions=org.apache.spark.sql.hudi.HoodieSparkSessionExtension",
+            "spark.sql.catalog.spark_catalog=org.apache.spark.sql.hudi.catalog.HoodieCatalog",
+        ),
+    ),
+    TableFormat(
+        "Iceberg",
+        "metadata/*.metadata.json*",
+        "org.apache.iceberg:iceberg-spark-runtime-{spark}_{scala}",
+        ("spark.sql.extensions=org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",),
+    ),
+)
+_NOT_SET_UP = (
+    "DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source|DELTA_CONFIGURE_SPARK_SESSION"
+    "|only support org.apache.spark.serializer.KryoSerializer"
 )
 _MARKERS = [format.marker for format in FORMATS]
 
@@ -71,16 +108,19 @@ def open_table(spark: SparkSession, uri: str, format: TableFormat, name: str) ->
         frame = spark.read.format(format.name.lower()).load(uri)
         frame.schema  # noqa: B018  Under Connect nothing has been looked up before this.
     except Exception as error:  # its type depends on the version and on Connect
-        if re.search("DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source", str(error)):
+        if re.search(_NOT_SET_UP, str(error)):
             raise InputError(
                 f"{name} is in the {format.name} format, whose folder also holds deleted rows, "
-                f"and this Spark lacks the connector. Add the build of {format.package} for your "
-                "Spark version, with --packages or --conf spark.jars.packages=..."
+                f"and this Spark lacks the connector or its settings. Start it with "
+                f"{format.flags(spark.version)} where VERSION is a release of {format.name} for "
+                f"Spark {spark.version}. Under spark-submit those flags go before the script, and "
+                "under Spark Connect to the server."
             ) from None
         if "NoSuchTableException" in str(error):
             raise InputError(
                 f"Only its catalog knows the current state of the {format.name} table {name}. "
-                "Read it with --table."
+                "Set that catalog up with --conf spark.sql.catalog.NAME=..., and read it with "
+                "--table."
             ) from None
         raise
     return frame
