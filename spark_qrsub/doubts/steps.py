@@ -7,9 +7,11 @@ from itertools import pairwise
 
 from spark_qrsub.doubts.wording import listed
 from spark_qrsub.engine.intake.checked_table import Table
+from spark_qrsub.engine.intake.visit_names import is_baseline
 from spark_qrsub.formula.bases import Scaling, Spline
+from spark_qrsub.formula.design import Learned
 from spark_qrsub.formula.parse import Formula
-from spark_qrsub.formula.variable import PANEL, TIMED, inputs_of, steps_of
+from spark_qrsub.formula.variable import LAGGED, PANEL, TIMED, inputs_of, steps_of
 
 
 def about_learned(table: Table) -> Iterator[str]:
@@ -25,7 +27,9 @@ def about_learned(table: Table) -> Iterator[str]:
             centre, spread = f"subtracts {shown[0]}", f"divides by {shown[1]}"
             done = [centre] * step.settings.centred + [spread] * step.settings.scaled
             yield f"{step.name} {' and '.join(done) or 'changes nothing'}."
-    if not (lagged := [step.name for step in steps if step.function in ("lag", "diff")]):
+    if firsts := [step.name for step in steps if step.function == "baseline"]:
+        yield _about_baseline(firsts, learned, time)
+    if not (lagged := [step.name for step in steps if step.function in LAGGED]):
         return
     if learned.waves is None:
         yield f"{time} is irregular, so in {listed(lagged)} a lag counts a subject's own visits."
@@ -38,6 +42,17 @@ def about_learned(table: Table) -> Iterator[str]:
         f"In {listed(lagged)} a lag counts waves: the {len(learned.waves)} distinct values of "
         f"{time}, in order.{uneven}"
     )
+
+
+def _about_baseline(names: list[str], learned: Learned, time: str | None) -> str:
+    note = f"In {listed(names)} the baseline is each subject's first visit"
+    if learned.first_time is None:
+        return f"{note}, by {time}."
+    note += f": {time} = {learned.first_time}, or a later one if the subject has no row there."
+    named = [w for w in learned.waves or () if isinstance(w, str) and is_baseline(w)]
+    if named and named[0] != learned.first_time:
+        note += f" To take {named[0]}, leave out the rows of the visits before it."
+    return note
 
 
 def about_own_response(formula: Formula, corr: str) -> Iterator[str]:
@@ -73,4 +88,4 @@ def about_own_response(formula: Formula, corr: str) -> Iterator[str]:
 def _needs_earlier_rows(formula: Formula) -> bool:
     """Whether a lag drops each subject's first row."""
     steps = steps_of([formula.response, *formula.variables])
-    return any(step.function in ("lag", "diff") for step in steps)
+    return any(step.function in LAGGED for step in steps)

@@ -44,6 +44,14 @@ class Block:
 
 
 @dataclass(frozen=True)
+class Calendars:
+    """Whether the subjects share the table's distinct times, and what to tell the user if not."""
+
+    shared: bool = True  # if not, a lag counts a subject's own visits
+    concern: str | None = None
+
+
+@dataclass(frozen=True)
 class Learned:
     """What the formula's steps took from the whole table, so that another is treated alike."""
 
@@ -51,6 +59,9 @@ class Learned:
     roles: Roles | None = None  # if there are panel terms
     # The times that a lag counts, in order, with dates as days. None if it counts visits.
     waves: tuple[Level, ...] | None = None
+    # For the fit's notes and warnings, which the model keeps in their place.
+    calendars: Calendars = field(default=Calendars(), compare=False)
+    first_time: str | None = field(default=None, compare=False)
 
     def columns_for(self, variables: Sequence[Variable]) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The id columns and the time column, as far as the variables' panel terms need them."""

@@ -15,7 +15,8 @@ from spark_qrsub.formula import words
 
 Level = str | int | float | bool
 
-TIMED = ("lag", "diff", "baseline")
+LAGGED = ("lag", "diff")
+TIMED = (*LAGGED, "baseline")
 PANEL = (*TIMED, "between", "within")  # the steps that look at a subject's other rows
 
 

@@ -4,6 +4,8 @@ import pytest
 from spark_qrsub import InputError, load, quantreg
 from spark_qrsub.cli.flags import make_parser, settings_of
 from spark_qrsub.engine.intake.time_order import as_stated, in_time_order
+from spark_qrsub.engine.intake.typed_columns import Source
+from spark_qrsub.engine.intake.waves import outline
 from spark_qrsub.ml import QuantileRegression
 from spark_qrsub.options import Roles
 from tests.panels import visits
@@ -149,3 +151,19 @@ def test_a_stated_order_gives_the_lags_of_numbered_waves(store, tmp_path):
     flags = ["fit", "--formula", "y ~ x", "--subject", "id", "--time", "visit", "--time-order"]
     assert settings_of(make_parser().parse_args(flags + order))[0] == roles
     assert QuantileRegression(timeOrder=order).getTimeOrder() == order
+
+
+def test_a_lag_needs_the_direction_and_a_baseline_names_its_visit(store):
+    frame = visits(60, waves=3, skip=0)
+    place = (frame.t - 2000) // 2
+    table = store(
+        frame.assign(
+            day=place.map(dict(enumerate(["day-14", "day-7", "day-1"]))),
+            visit=place.map(dict(enumerate(["Screening", "Baseline", "Week 4"]))),
+        )
+    )
+    with pytest.raises(InputError, match=r"count up or down.*time_order"):
+        quantreg(table, "y ~ lag(x)", "id", time="day")
+    assert outline(Source(table), Roles("id", "day"), True).times == ["day-1", "day-7", "day-14"]
+    summary = " ".join(quantreg(table, "y ~ baseline(x)", "id", time="visit").summary().split())
+    assert "first visit: visit = Screening" in summary and "To take Baseline" in summary

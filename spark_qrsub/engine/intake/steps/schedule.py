@@ -8,13 +8,15 @@ from dataclasses import replace
 from spark_qrsub.engine.intake.model_columns import readings_for
 from spark_qrsub.engine.intake.steps import by_row, by_subject
 from spark_qrsub.engine.intake.steps.constants import learn_constants
-from spark_qrsub.engine.intake.steps.visits import with_waves
+from spark_qrsub.engine.intake.steps.visits import apply_waves, learn_waves
 from spark_qrsub.engine.intake.typed_columns import Source
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.bases import Learner
 from spark_qrsub.formula.design import Learned
-from spark_qrsub.formula.variable import PANEL, TIMED, Step, Variable, inputs_of, steps_of
+from spark_qrsub.formula.variable import LAGGED, PANEL, TIMED, Step, Variable, inputs_of, steps_of
 from spark_qrsub.options import Roles
+
+_OF_NUMBERS = ("between", "within", "diff", "cut")
 
 
 def learn_steps(
@@ -34,11 +36,11 @@ def learn_steps(
                 "(--time in a command)."
             )
         source = source.read_as({roles.time: source.own_reading(roles.time)})
-        source, waves = with_waves(source, roles, None, choose=True)
-        learned = replace(learned, waves=waves)
+        source, learned = learn_waves(source, learned, _lagged(steps))
     for batch in _batches(steps):
         used = [variable for step in batch for variable in step.variables]
         source = source.read_as(readings_for(source, used))
+        _refuse_factors(source, batch)
         if isinstance(batch[0].settings, Learner):
             found = learn_constants(source, batch)
             learned = replace(learned, constants=learned.constants | found)
@@ -60,10 +62,29 @@ def apply_steps(
             except InputError as error:
                 raise InputError(f"{panel[0].name} needs each subject's rows. {error}") from None
         if timed:
-            source = with_waves(source, learned.roles, learned.waves, choose=False)[0]
+            source, learned = apply_waves(source, learned, _lagged(steps))
     for batch in _batches(steps):
         source = _extended(source, batch, learned)
     return source
+
+
+def _refuse_factors(source: Source, steps: Sequence[Step]) -> None:
+    """Numbers that are held as text are left to be refused as such."""
+    for step in steps:
+        numeric = step.function in _OF_NUMBERS or isinstance(step.settings, Learner)
+        if numeric and source.is_text(step.column) and (level := source.a_word(step.column)):
+            column = step.variables[0].spelling
+            way_out = f"Use {column} as a factor instead"
+            if step.function in PANEL:
+                way_out = f"Take one level at a time, as in {step.function}({column} == {level!r})"
+            raise InputError(
+                f"{step.name} needs numbers, but {step.column} holds text, such as {level!r}. "
+                f"{way_out}."
+            )
+
+
+def _lagged(steps: Iterable[Step]) -> bool:
+    return any(step.function in LAGGED for step in steps)
 
 
 def _batches(steps: list[Step]) -> Iterator[list[Step]]:

@@ -2,60 +2,116 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_qrsub.engine import sql
+from spark_qrsub.engine.intake.calendars import time_label
 from spark_qrsub.engine.intake.subject_count import are_waves
 from spark_qrsub.engine.intake.subject_ids import subject_identity, subject_key
 from spark_qrsub.engine.intake.time_order import as_stated, in_time_order
 from spark_qrsub.engine.intake.typed_columns import Source
-from spark_qrsub.engine.intake.waves import most_times, ordered_times
-from spark_qrsub.errors import InputError
+from spark_qrsub.engine.intake.waves import calendars_in, most_times, ordered_times, some_visits
+from spark_qrsub.engine.sql.names import KEY, TIME
+from spark_qrsub.errors import FitWarning, InputError
+from spark_qrsub.formula.design import Calendars, Learned
 from spark_qrsub.formula.variable import Level
 from spark_qrsub.options import Roles
 
 WAVE = "wave"
-Waves = tuple[Level, ...] | None  # None: the times are irregular, and a lag counts visits
 
 
-def with_waves(source: Source, roles: Roles, fitted: Waves, choose: bool) -> tuple[Source, Waves]:
-    """The source with the column `WAVE`, which sorts in time order, and the waves that it numbers.
+def learn_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source, Learned]:
+    """For a fit: the source with the column `WAVE`, which sorts in time order.
 
-    A fit must `choose` whether its times are waves. A prediction follows the `fitted` ones.
+    What is learned has no waves if the times are irregular, or if subjects do not share them.
     """
-    name = roles.time
-    assert name is not None
-    source = source.with_one_spelling([*roles.ids, name])
-    source.check_reading(name)
-    # In days, a date and a timestamp of the same midnight are one wave.
-    time = source.number(name) if source.is_date(name) else source.time(name)[0]
-    rows = source.frame.selectExpr(
-        f"{subject_key(source, roles)} AS key",
-        f"{time} AS time",
-        f"string({subject_identity(source, roles)}) AS id",
-        f"string({source.raw(name)}) AS shown",
-    ).where("time IS NOT NULL")
-    visits = rows.groupBy("key", "time").agg(F.expr("count(key) AS rows"))
-    tallies = visits.groupBy("time").agg(F.expr("max(rows) AS most"), F.expr("sum(rows) AS rows"))
-    found = tallies.orderBy(F.desc("most")).head(most_times(source, roles) + 1)
-    if found and found[0]["most"] > 1:
-        _refuse_repeat(rows, roles)
+    found = _Times.of(source, learned)
+    source, order = found.source, found.in_order()
+    if order is None:
+        return found.as_they_are(), learned
+    if order:
+        first = time_label(order[0], 1.0 if source.is_date(found.name) else None)
+        learned = replace(learned, first_time=first)
+    if are_waves(len(order), lambda: found.count / _subjects(found.rows)):
+        calendars = found.calendars(order) if lagged else Calendars()
+        waves = tuple(order) if calendars.shared else None
+        learned = replace(learned, waves=waves, calendars=calendars)
+    return found.numbered({time: k for k, time in enumerate(order)}), learned
 
-    times = [row["time"] for row in found]
-    if fitted is not None:
-        places = _among(times, fitted, roles, len(times) > most_times(source, roles))
-    elif (order := ordered_times(times, source, roles, directed=True)) is None:
-        return source.with_frame(source.frame.selectExpr("*", f"{time} AS {WAVE}")), None
-    else:
-        places = {value: k for k, value in enumerate(order)}
-        count = sum(row["rows"] for row in found)
-        if choose and are_waves(len(order), lambda: count / _subjects(rows)):
-            fitted = tuple(order)
-    return source.with_frame(_numbered(source.frame, time, places)), fitted
+
+def apply_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source, Learned]:
+    """For a prediction, which follows the fit's waves unless another calendar comes between."""
+    found = _Times.of(source, learned)
+    if learned.waves is None:
+        if (order := found.in_order()) is None:
+            return found.as_they_are(), learned
+        return found.numbered({time: k for k, time in enumerate(order)}), learned
+    too_many = len(found.times) > most_times(found.source, found.roles)
+    places, count = _among(found.times, learned.waves, found.roles, too_many)
+    if lagged and count > len(learned.waves):
+        # Only the times of this table can show whether its subjects share them.
+        calendars = found.calendars(sorted(places, key=places.__getitem__))
+        if calendars.concern:
+            warnings.warn(calendars.concern, FitWarning, stacklevel=2)
+        learned = learned if calendars.shared else replace(learned, waves=None)
+    return found.numbered(places), learned
+
+
+@dataclass(frozen=True)
+class _Times:
+    """A table's distinct times, from the scan that refuses a repeated visit."""
+
+    source: Source
+    roles: Roles
+    name: str
+    time: str  # SQL
+    rows: DataFrame
+    times: list[Level]  # at most one more than `most_times`
+    count: int  # of the rows at those times
+
+    @classmethod
+    def of(cls, source: Source, learned: Learned) -> _Times:
+        roles = learned.roles
+        assert roles is not None and roles.time is not None
+        name = roles.time
+        source = source.with_one_spelling([*roles.ids, name])
+        source.check_reading(name)
+        # In days, a date and a timestamp of the same midnight are one wave.
+        time = source.number(name) if source.is_date(name) else source.time(name)[0]
+        rows = source.frame.selectExpr(
+            f"{subject_key(source, roles)} AS key",
+            f"{time} AS time",
+            f"string({subject_identity(source, roles)}) AS id",
+            f"string({source.raw(name)}) AS shown",
+        ).where("time IS NOT NULL")
+        visits = rows.groupBy("key", "time").agg(F.expr("count(key) AS rows"))
+        tallies = visits.groupBy("time").agg(
+            F.expr("max(rows) AS most"), F.expr("sum(rows) AS rows")
+        )
+        found = tallies.orderBy(F.desc("most")).head(most_times(source, roles) + 1)
+        if found and found[0]["most"] > 1:
+            _refuse_repeat(rows, roles)
+        times, count = [row["time"] for row in found], sum(row["rows"] for row in found)
+        return cls(source, roles, name, time, rows, times, count)
+
+    def in_order(self) -> list[Level] | None:
+        return ordered_times(self.times, self.source, self.roles, directed=True)
+
+    def calendars(self, waves: Sequence[Level]) -> Calendars:
+        visits = some_visits(self.rows.selectExpr(f"key AS {KEY}", f"time AS {TIME}"), self.count)
+        return calendars_in(visits, waves, self.source, self.name, in_days=True)
+
+    def as_they_are(self) -> Source:
+        return self.source.with_frame(self.source.frame.selectExpr("*", f"{self.time} AS {WAVE}"))
+
+    def numbered(self, places: dict[Level, int]) -> Source:
+        return self.source.with_frame(_numbered(self.source.frame, self.time, places))
 
 
 def _subjects(rows: DataFrame) -> int:
@@ -73,8 +129,8 @@ def _numbered(frame: DataFrame, time: str, places: dict[Level, int]) -> DataFram
 
 def _among(
     times: Sequence[Level], fitted: Sequence[Any], roles: Roles, too_many: bool
-) -> dict[Level, int]:
-    """Each time's place among the fit's waves, to which this table may add some."""
+) -> tuple[dict[Level, int], int]:
+    """Each time's place among the fit's waves and any that this table adds, and their number."""
     name, own = roles.time or "", {time: time for time in times}
     unlike = InputError(
         f"The times in {name!r} are not like the waves that the model's lags count, such as "
@@ -102,7 +158,7 @@ def _among(
                 "not evident. Fit with time_order=[...], and list them there too."
             )
     place = {wave: k for k, wave in enumerate(waves)}
-    return {time: place[value] for time, value in own.items()}
+    return {time: place[value] for time, value in own.items()}, len(waves)
 
 
 def _refuse_repeat(rows: DataFrame, roles: Roles) -> None:
