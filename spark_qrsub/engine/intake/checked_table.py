@@ -16,12 +16,12 @@ from spark_qrsub.engine.intake.penalized_terms import penalty_roles
 from spark_qrsub.engine.intake.steps.schedule import learn_steps
 from spark_qrsub.engine.intake.subject_count import are_waves, take_census
 from spark_qrsub.engine.intake.typed_columns import Source
-from spark_qrsub.engine.intake.waves import outline
+from spark_qrsub.engine.intake.waves import outline, serial_calendars
 from spark_qrsub.engine.sql.names import KEY
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula.design import Design
+from spark_qrsub.formula.design import Calendars, Design
 from spark_qrsub.formula.parse import Formula, build_design
-from spark_qrsub.options import Options, Roles
+from spark_qrsub.options import SERIAL_STRUCTURES, Options, Roles
 from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.start import START_ROWS
 
@@ -37,6 +37,7 @@ class Table:
     layout: Layout
     screened: Screened
     complete: bool  # whether every usable row is sure to have a response
+    calendars: Calendars
 
     @property
     def design(self) -> Design:
@@ -71,7 +72,8 @@ def open_table(
     usable = whole.rows - sum(count for _, count in screened.dropped)
     if usable <= 0:
         reasons = "; ".join(f"{cause.text} in {count:,}" for cause, count in screened.dropped)
-        raise InputError(f"None of the table's {whole.rows:,} rows is usable: {reasons}.")
+        why = f"{reasons}. {learned.calendars.concern or ''}".rstrip()
+        raise InputError(f"None of the table's {whole.rows:,} rows is usable: {why}")
     # With nothing to drop, later scans skip the test and read only the columns that they use.
     rows = prepared.frame(only_usable=bool(screened.dropped))
 
@@ -87,6 +89,10 @@ def open_table(
         )
     waves = len(whole.times or ())
     regular = are_waves(waves, lambda: usable / census.subjects)
+    calendars = learned.calendars
+    if regular and options.corr in SERIAL_STRUCTURES and not calendars.concern:
+        calendars = serial_calendars(prepared, screened, rows, whole)
+    regular = regular and calendars.shared
     layout = Layout(
         census.subjects,
         usable,
@@ -99,4 +105,4 @@ def open_table(
         spared, groups = penalty_roles(formula, design, options.keep or ())
         layout = replace(layout, spared=spared, groups=groups if options.penalty == "group" else ())
     decoder = Decoder(design, None if whole.times is None else pd.Index(whole.times), regular)
-    return Table(prepared, rows, decoder, layout, screened, needs_response)
+    return Table(prepared, rows, decoder, layout, screened, needs_response, calendars)
