@@ -54,6 +54,8 @@ def about_formula(table: Table) -> Iterator[str]:
 def about_draw(table: Table, subsample: Subsample, options: Options) -> Iterator[str]:
     yield from about_formula(table)
     yield from about_own_response(table.prepared.formula, options.corr)
+    if table.calendars.concern:
+        yield table.calendars.concern
     for cause, count in table.screened.dropped:
         if cause.severity == "warn":
             yield (
