@@ -59,7 +59,8 @@ def test_durations_periods_and_categoricals_from_pandas(spark, tmp_path, remote)
     frame["g"] = pd.Categorical(["high", "low", None], ORDER, ordered=True)
     frame["code"] = pd.Categorical(["2", "1", "1"], ["2", "1"])
     frame["k"] = pd.Categorical([3, 1, 1])
-    frame.to_parquet(path := tmp_path / "a.parquet")
+    # An unused type that Spark refuses makes the schema come from the footer.
+    frame.assign(at=pd.Timestamp(1)).to_parquet(path := tmp_path / "a.parquet", version="2.6")
     for name in (path, remote(tmp_path)):
         source, notes = read(spark, name, *frame)
         np.testing.assert_allclose(numbers(source, names).T, [*expected, DAYS])

@@ -154,6 +154,7 @@ def _columns(footer: pq.FileMetaData) -> Iterator[_Column]:
 def _spark_type(kind: pa.DataType) -> T.DataType | None:
     if pa.types.is_dictionary(kind):
         kind = kind.value_type
+    kind = getattr(kind, "storage_type", kind)  # of an extension, such as pandas' period
     if pa.types.is_duration(kind):  # stored as a plain count of its unit
         return T.LongType()
     try:
