@@ -39,9 +39,17 @@ def are_numbered(times: Sequence[Level]) -> bool:
 
 
 def compare_calendars(
-    subjects: np.ndarray, waves: np.ndarray, labels: Sequence[str], column: str, numbered: bool
+    subjects: np.ndarray,
+    waves: np.ndarray,
+    labels: Sequence[str],
+    column: str,
+    numbered: bool,
+    suspected: bool = False,
 ) -> Calendars:
-    """From all the rows of some subjects: each row's subject, and its position in `labels`."""
+    """From all the rows of some subjects: each row's subject, and its position in `labels`.
+
+    Where another calendar is `suspected` already, a few rows are enough to show it.
+    """
     visits = pd.DataFrame({"subject": subjects, "wave": waves})[waves >= 0]
     subject, wave = visits.drop_duplicates().sort_values(["subject", "wave"]).to_numpy().T
     same = subject[1:] == subject[:-1]
@@ -52,7 +60,7 @@ def compare_calendars(
     leaving = np.bincount(start, minlength=len(labels))
     arriving = np.bincount(start[gap == 1], minlength=len(labels))
     passed_over = leaving * (leaving >= _LEAST_PAIRS) * (arriving < _FEW_AT_A_WAVE * leaving)
-    apart = by_chance >= _LEAST_EXPECTED and adjacent < _OF_CHANCE * by_chance
+    apart = (suspected or by_chance >= _LEAST_EXPECTED) and adjacent < _OF_CHANCE * by_chance
     sparse = len(gap) >= _LEAST_PAIRS and adjacent < _FEW_OVERALL * len(gap)
     if not (apart or sparse or passed_over.any()):
         return Calendars()

@@ -63,7 +63,12 @@ def serial_calendars(
 
 
 def calendars_in(
-    visits: pd.DataFrame, times: Sequence[Level], source: Source, name: str, in_days: bool = False
+    visits: pd.DataFrame,
+    times: Sequence[Level],
+    source: Source,
+    name: str,
+    in_days: bool = False,
+    suspected: bool = False,
 ) -> Calendars:
     """`times` are in order. Dates among them are `in_days`, or as `Source.time` gives them."""
     day = None
@@ -72,7 +77,7 @@ def calendars_in(
     labels = [time_label(time, day) for time in times]
     waves = pd.Index(times).get_indexer(visits[TIME])
     numbered = day is None and are_numbered(times)
-    return compare_calendars(visits[KEY].to_numpy(), waves, labels, name, numbered)
+    return compare_calendars(visits[KEY].to_numpy(), waves, labels, name, numbered, suspected)
 
 
 def most_times(source: Source, roles: Roles) -> int:

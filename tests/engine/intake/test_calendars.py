@@ -93,7 +93,7 @@ def test_fiscal_years_give_the_lag_in_a_fit_and_in_predictions(store, firms, tmp
     december = quantreg(table.where("id > 0"), "y ~ lag(x) + baseline(x)", "id", time="t")
     assert "first visit: t = 2000-12-01" in " ".join(december.summary().split())
     with pytest.warns(FitWarning, match="different calendars"):
-        assert december.predict(table).where("q50 IS NOT NULL").count() == 300
+        assert december.predict(table.where("id = 0")).where("q50 IS NOT NULL").count() == 3
 
 
 def test_a_lag_that_no_row_has_is_refused_with_what_a_wave_is(store, firms):

@@ -53,14 +53,14 @@ def apply_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source,
             return found.as_they_are(), learned
         return found.numbered({time: k for k, time in enumerate(order)}), learned
     too_many = len(found.times) > most_times(found.source, found.roles)
-    places, count = _among(found.times, learned.waves, found.roles, too_many)
-    if lagged and count > len(learned.waves):
-        # Only the times of this table can show whether its subjects share them.
-        calendars = found.calendars(sorted(places, key=places.__getitem__))
+    waves, between = _among(found.times, learned.waves, found.roles, too_many)
+    if lagged and between:
+        calendars = found.calendars(waves, suspected=True)
         if calendars.concern:
             warnings.warn(calendars.concern, FitWarning, stacklevel=2)
         learned = learned if calendars.shared else replace(learned, waves=None)
-    return found.numbered(places), learned
+    own = set(found.times)
+    return found.numbered({time: k for k, time in enumerate(waves) if time in own}), learned
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,11 @@ class _Times:
     def in_order(self) -> list[Level] | None:
         return ordered_times(self.times, self.source, self.roles, directed=True)
 
-    def calendars(self, waves: Sequence[Level]) -> Calendars:
+    def calendars(self, waves: Sequence[Level], suspected: bool = False) -> Calendars:
         visits = some_visits(self.rows.selectExpr(f"key AS {KEY}", f"time AS {TIME}"), self.count)
-        return calendars_in(visits, waves, self.source, self.name, in_days=True)
+        return calendars_in(
+            visits, waves, self.source, self.name, in_days=True, suspected=suspected
+        )
 
     def as_they_are(self) -> Source:
         return self.source.with_frame(self.source.frame.selectExpr("*", f"{self.time} AS {WAVE}"))
@@ -129,8 +131,11 @@ def _numbered(frame: DataFrame, time: str, places: dict[Level, int]) -> DataFram
 
 def _among(
     times: Sequence[Level], fitted: Sequence[Any], roles: Roles, too_many: bool
-) -> tuple[dict[Level, int], int]:
-    """Each time's place among the fit's waves and any that this table adds, and their number."""
+) -> tuple[list[Level], bool]:
+    """The fit's waves with any that this table adds, and whether some of those come between them.
+
+    A wave that the table has is spelled as the table spells it.
+    """
     name, own = roles.time or "", {time: time for time in times}
     unlike = InputError(
         f"The times in {name!r} are not like the waves that the model's lags count, such as "
@@ -157,8 +162,9 @@ def _among(
                 f"{name!r} has times that the fit did not see, and their place among its waves is "
                 "not evident. Fit with time_order=[...], and list them there too."
             )
-    place = {wave: k for k, wave in enumerate(waves)}
-    return {time: place[value] for time, value in own.items()}, len(waves)
+    between = waves.index(fitted[-1]) - waves.index(fitted[0]) >= len(fitted)
+    spelled = {value: time for time, value in own.items()}
+    return [spelled.get(wave, wave) for wave in waves], between
 
 
 def _refuse_repeat(rows: DataFrame, roles: Roles) -> None:
