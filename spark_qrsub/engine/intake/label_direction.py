@@ -14,14 +14,15 @@ _SERIES = (
     "test retest sample scan checkup appointment encounter episode dose treatment course attempt "
     "replicate rep repeat iteration epoch follow followup up fu fup grade class level term "
     "semester trimester season study school fiscal academic calendar number num no nr the of "
+    "lesson module game match inning lap lactation parity harvest generation passage "
     "v vis r s c welle runde besuch vague visite ola onda ronda visita ronde meting golf "
     "第 波 次 期 轮 回 차"
 )
 # A point on a scale may lie before its zero, so the dash in day-1 may be a minus sign.
 _SCALES = (
     "time timepoint point tp period age second sec minute min hour hr day night week wk month mo "
-    "mon mth quarter qtr half year yr fy old t p h d w q y tag woche monat jahr jour semaine mois "
-    "année dia día semana mes mês año ano giorno settimana mese anno 天 日 周 週 月 年"
+    "mon mth quarter qtr half year yr fy old yo baseline t p h d w q y tag woche monat jahr jour "
+    "semaine mois année dia día semana mes mês año ano giorno settimana mese anno 天 日 周 週 月 年"
 )
 _AFTER = re.compile(r"(?:after|post|since|later|plus)(?:[\W\d_]*[^\W\d_]+)*")
 _DASHES = "\\-\u2010-\u2015"
