@@ -13,7 +13,7 @@ from spark_qrsub import limits
 from spark_qrsub.engine import sql
 from spark_qrsub.engine.intake import moments
 from spark_qrsub.engine.intake.calendars import are_numbered, compare_calendars, time_label
-from spark_qrsub.engine.intake.dropped_rows import Screened
+from spark_qrsub.engine.intake.first_scan import Screened
 from spark_qrsub.engine.intake.levels import as_declared
 from spark_qrsub.engine.intake.model_columns import Prepared
 from spark_qrsub.engine.intake.time_order import as_stated, in_time_order
