@@ -35,7 +35,7 @@ def quantreg(
     keep: str | Iterable[str] | None = None,
     refine: bool = False,
     weights: str | None = None,
-    dither: float | None = None,
+    dither: float | str | None = None,
     preset: str | None = None,
 ) -> Fit:
     """Fit linear quantile regression to a long-format table, from a subsample of its subjects.
@@ -62,6 +62,7 @@ def quantreg(
         refine: Go on to the full-data estimator, in a few passes over the table.
         weights: A column of positive weights, which may differ among a subject's rows.
         dither: Fit the response plus uniform noise of this width: the step of a score or count.
+            "auto" takes the step of the response's grid, and adds no noise if there is none.
         preset: "paper" for the paper's literal bandwidth, criterion and BIC.
 
     Raises:
@@ -91,7 +92,7 @@ def draw_subsample(
     mix: float = 0.15,
     sampling: str = "optimal",
     weights: str | None = None,
-    dither: float | None = None,
+    dither: float | str | None = None,
     preset: str | None = None,
 ) -> pd.DataFrame:
     """Choose whom to measure: `subject, probability`, a row for each subject drawn.

@@ -24,6 +24,7 @@ from spark_qrsub.engine.predict.quantiles import with_quantiles
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
 from spark_qrsub.options import KEYWORDS, Keyword, Roles, quantile_names
+from spark_qrsub.options.kinds import AUTO
 from spark_qrsub.result import Fit
 
 __all__ = ["QuantileRegression", "QuantileRegressionModel"]
@@ -50,14 +51,19 @@ def _listed(keyword: Keyword, value: Any) -> str | list[Any]:
     return checked if isinstance(checked, str) else list(checked)
 
 
+def _single(keyword: Keyword, value: Any) -> Any:
+    if keyword.kind.auto and isinstance(value, str) and value == AUTO:
+        return AUTO
+    return _CONVERTERS[keyword.kind.type](value)
+
+
 _KEYWORDS = {_param_name(keyword): keyword for keyword in KEYWORDS.values()}
 
 
 def _with_keywords(cls: Any) -> Any:
     """Give the class a Param for each keyword of `quantreg`."""
     for name, keyword in _KEYWORDS.items():
-        kind = keyword.kind
-        converter = partial(_listed, keyword) if kind.many else _CONVERTERS[kind.type]
+        converter = partial(_listed if keyword.kind.many else _single, keyword)
         setattr(cls, name, _param(name, keyword.help, converter))
     return cls
 

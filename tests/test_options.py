@@ -4,12 +4,14 @@ import inspect
 from dataclasses import MISSING
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from spark_qrsub import InputError, draw_subsample, quantreg
 from spark_qrsub.cli.flags import make_parser, settings_of
+from spark_qrsub.inference.hypothesis import tau_position
 from spark_qrsub.ml import QuantileRegression, _param_name
-from spark_qrsub.options import KEYWORDS, Options, Roles
+from spark_qrsub.options import KEYWORDS, Options, Roles, quantile_names
 
 each_keyword = pytest.mark.parametrize("keyword", KEYWORDS.values(), ids=list(KEYWORDS))
 
@@ -43,3 +45,18 @@ def test_a_keyword_has_a_param_and_is_documented(keyword):
 def test_a_value_of_the_wrong_type_is_refused_by_name(keyword):
     with pytest.raises(InputError, match=keyword.name):
         quantreg([], "y ~ x", **{"subject": "id"} | {keyword.name: object()})
+
+
+@pytest.mark.parametrize("narrow", [np.float32, np.float16, lambda v: float(np.float32(v))])
+def test_a_number_of_low_precision_means_what_was_written(narrow):
+    options = Options.checked(tau=[narrow(0.1), narrow(0.975)], dither=narrow(0.1))
+    assert options.tau == (0.1, 0.975) and options.dither == 0.1
+    assert quantile_names("q", options.tau) == ["q10", "q97_5"]
+    assert tau_position(options.tau, narrow(0.975)) == tau_position(options.tau, 0.975) == 1
+
+
+def test_other_quantiles_keep_their_digits():
+    steps = np.arange(0.1, 0.95, 0.1, dtype=np.float32)
+    assert Options.checked(tau=steps).tau == tuple(k / 10 for k in range(1, 10))
+    kept = (0.10000000149, 0.123456789, 127 / 128)
+    assert Options.checked(tau=kept).tau == kept and tau_position(kept, np.float32(0.1)) == 0

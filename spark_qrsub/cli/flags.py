@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from spark_qrsub._version import __version__
 from spark_qrsub.files.read import add_read_flags
 from spark_qrsub.options import KEYWORDS, Keyword, Options, Roles, settings_from
+from spark_qrsub.options.kinds import AUTO
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,6 +72,11 @@ def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--table", metavar="NAME", help="a catalog table, instead of DATA")
 
 
+def number_or_auto(word: str) -> float | str:
+    """argparse shows this name when a word is neither."""
+    return word if word == AUTO else float(word)
+
+
 def _flag(keyword: Keyword) -> dict[str, Any]:
     """The arguments of `add_argument`. A flag that is left out stays None."""
     kind, default = keyword.kind, keyword.default
@@ -80,7 +86,7 @@ def _flag(keyword: Keyword) -> dict[str, Any]:
     usual = "" if default is None or keyword.required else f" (default {shown})"
     action = _Names if keyword.metavar in ("COL", "TERM") else "extend"
     return {
-        "type": kind.type,
+        "type": number_or_auto if kind.auto else kind.type,
         "choices": kind.choices,
         "required": keyword.required,
         "metavar": keyword.metavar,
@@ -144,7 +150,7 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     names = (
         "tables12, tables34, mix, mse, selection, coverage, refine, spreads, ties, alarms, "
-        "algorithm2 or comparing (default: all)"
+        "algorithm2, comparing or inflation (default: all)"
     )
     add("studies", nargs="*", metavar="STUDY", help=names)
     add("--replications", type=int, metavar="N", help="default: as published in the docs")

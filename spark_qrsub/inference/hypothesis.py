@@ -29,9 +29,11 @@ _Sum = dict[tuple[str, int | None] | None, float]
 
 
 def tau_position(taus: Sequence[float], tau: Any) -> int:
-    if not isinstance(tau, Real) or rounded(tau) not in taus:
-        raise InputError(f"tau must be one of the fitted {list(taus)}; got {tau!r}.")
-    return taus.index(rounded(tau))
+    # A saved model may hold all the digits of a single-precision tau.
+    for spelling in (rounded(tau), float(f"{float(tau):.12g}")) if isinstance(tau, Real) else ():
+        if spelling in taus:
+            return taus.index(spelling)
+    raise InputError(f"tau must be one of the fitted {list(taus)}; got {tau!r}.")
 
 
 def from_text(

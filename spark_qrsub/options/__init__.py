@@ -126,10 +126,11 @@ class Options:
         None, kinds.TERMS, "terms that the penalty does not touch", metavar="TERM", draws=False
     )
     refine: bool = _option(False, kinds.SWITCH, "go on to the full-data estimator", draws=False)
-    dither: float | None = _option(
+    # A number or None in the statistics and in a model: "auto" is replaced once the table is open.
+    dither: Any = _option(  # noqa: RUF009
         None,
-        kinds.POSITIVE,
-        "fit the response plus uniform noise of this width, for scores and counts",
+        kinds.STEP,
+        "fit the response plus uniform noise of this width, for scores and counts; auto finds it",
         metavar="STEP",
     )
     preset: str | None = _option(None, kinds.choice("paper"), "follow the paper to the letter")

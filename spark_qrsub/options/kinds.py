@@ -13,6 +13,8 @@ import numpy as np
 
 from spark_qrsub.errors import InputError
 
+AUTO = "auto"
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -20,6 +22,7 @@ class Kind:
     check: Callable[[str, Any], Any]  # (name, value) -> the value, or `InputError`
     many: bool = False
     choices: tuple[str, ...] | None = None
+    auto: bool = False  # whether it may also be `AUTO`, which leaves the value to the table
 
 
 def whole(least: int) -> Kind:
@@ -31,7 +34,7 @@ def number(low: float, high: float = math.inf) -> Kind:
         if not _is_number(value) or not low <= value <= high:
             span = f"from {low} to {high}" if math.isfinite(high) else f"of at least {low}"
             raise InputError(f"{name} must be a number {span}, not {value!r}.")
-        return float(value)
+        return _as_written(value)
 
     return Kind(float, check)
 
@@ -56,7 +59,23 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def rounded(tau: Any) -> float:
     """Turns np.arange's 0.30000000000000004 into the 0.3 that the user will ask for."""
-    return float(f"{tau:.12g}")
+    return float(f"{_as_written(tau):.12g}")
+
+
+def _as_written(value: Any) -> float:
+    """0.1 for np.float32(0.1), and for the 0.10000000149011612 that it becomes as a float.
+
+    The digits that a narrow type adds are too many for anyone to have meant them.
+    """
+    number = float(value)
+    narrow = np.float16 if isinstance(value, np.float16) else np.float32
+    with np.errstate(over="ignore"):
+        if float(narrow(number)) != number or (
+            narrow is np.float32 and float(f"{number:.12g}") == number
+        ):
+            return number
+    short = float(f"{number:.{np.finfo(narrow).precision}g}")
+    return number if short == 1 else short  # a quantile just below 1 must stay so
 
 
 def _is_number(value: Any) -> bool:
@@ -67,10 +86,12 @@ def _items(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _positive(name: str, value: Any) -> float:
+def _step(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value == AUTO:
+        return AUTO
     if not _is_number(value) or value <= 0:
-        raise InputError(f"{name} must be a number above 0, not {value!r}.")
-    return float(value)
+        raise InputError(f'{name} must be a number above 0 or "{AUTO}", not {value!r}.')
+    return _as_written(value)
 
 
 def _switch(name: str, value: Any) -> bool:
@@ -132,7 +153,7 @@ def _refuse_repeats(name: str, items: Iterable[str]) -> None:
         raise InputError(f"{name} lists {repeated[0]!r} twice.")
 
 
-POSITIVE = Kind(float, _positive)
+STEP = Kind(float, _step, auto=True)
 SWITCH = Kind(bool, _switch)
 COLUMN = Kind(str, _column)
 COLUMNS = Kind(str, _columns, many=True)

@@ -69,6 +69,8 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
         yield "Refined", f"to the full-data estimator in {passes}"
     if roles.weights:
         yield "Weights", roles.weights
+    if options.dither:
+        yield "Dither", f"{options.dither:g}: the response plus uniform noise of that width"
     yield "Correlation", options.corr
     if options.penalty:
         choice = "BIC" if options.penalty_strength is None else "the user"

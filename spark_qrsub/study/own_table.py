@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
 from spark_qrsub.engine.intake.checked_table import open_table
+from spark_qrsub.engine.intake.response_step import with_chosen_dither
 from spark_qrsub.engine.intake.typed_columns import Source
 from spark_qrsub.engine.sampling.subsample import draw
 from spark_qrsub.errors import ConvergenceError, FitWarning, InputError
@@ -41,6 +42,7 @@ def study(
 ) -> Study:
     """For one τ and one working correlation. A large table gets a whole Spark fit each time."""
     table = open_table(Source(df), parse_formula(formula), roles, options)
+    options = with_chosen_dither(table, options)
     subjects, names = table.layout.subjects, table.design.names
     if max(sizes) >= subjects:
         raise InputError(f"Each of sizes must be below the table's {subjects:,} subjects.")
