@@ -13,11 +13,13 @@ from spark_qrsub.stats.influence import Subjects, influence
 from spark_qrsub.stats.matrix import quadratic
 from spark_qrsub.stats.newton import find_root
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.solve import Solution, with_sandwich
+from spark_qrsub.stats.solve import Solution, solve, with_sandwich
+from spark_qrsub.stats.ties import grid_step
 
 _FALSE_ALARMS = 0.01  # of fits, over all terms and quantiles
 # Where the two fits are nearly the same estimator, their difference has no first-order noise.
 _LEAST_NOISE = 0.2  # standard errors
+_NO_GRID = 0.5  # the dither for ties that have no step, as a share of the mean absolute residual
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,31 @@ class Comparison:
 def compare(
     panel: Panel, solution: Solution, to_raw: np.ndarray, dither: float, quantiles: int
 ) -> Comparison:
-    """Both fits have a score for each subject, so their difference has its own sandwich."""
+    """Under ties either fit may sit on a pile, where a chance step to the next value would look
+    significant. A term then differs only if it does in the dithered fits too."""
+    other, differs = _hausman(panel, solution, to_raw, dither, quantiles)
+    if differs.any() and (width := _tie_width(panel, solution)) > dither:
+        equations = Equations(panel, solution.tau, solution.correlation, width)
+        dithered = solve(equations, start=solution.beta)
+        differs &= _hausman(panel, dithered, to_raw, width, quantiles)[1]
+    return Comparison(other, tuple(np.flatnonzero(differs).tolist()))
+
+
+def _tie_width(panel: Panel, solution: Solution) -> float:
+    """A dither that spreads the ties; 0 if there are none."""
+    if (step := grid_step(panel.y)) or not solution.tied:
+        return step or 0.0
+    spread = np.average(np.abs(panel.residual(solution.beta)), weights=panel.row_weight)
+    return _NO_GRID * float(spread)
+
+
+def _hausman(
+    panel: Panel, solution: Solution, to_raw: np.ndarray, dither: float, quantiles: int
+) -> tuple[Solution, np.ndarray]:
+    """The fit under independence, and whether each raw term differs in it.
+
+    Both fits have a score for each subject, so their difference has its own sandwich.
+    """
     independence = Correlation("independence", solution.correlation.longest)
     equations = Equations(panel, solution.tau, independence, dither)
     h = equations.widths(solution.bandwidth)
@@ -44,6 +70,4 @@ def compare(
     noise = own + solution.tau * (1 - solution.tau) * absorbed
     noise += _LEAST_NOISE**2 * quadratic(to_raw, solution.cov)
     critical = stdtrit(panel.subjects - 1, _FALSE_ALARMS / (2 * len(to_raw) * quantiles))
-    differs = (to_raw @ (solution.beta - beta)) ** 2 > critical**2 * noise
-    differs[list(solution.tied)] = False
-    return Comparison(other, tuple(np.flatnonzero(differs).tolist()))
+    return other, (to_raw @ (solution.beta - beta)) ** 2 > critical**2 * noise

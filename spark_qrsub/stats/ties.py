@@ -16,6 +16,9 @@ _LEAST_PILE = 5  # rows
 _WIDER, _WIDEST = 2.5, 3.5  # times the bandwidth
 _UNSTABLE = 1.5  # the factor by which that may change a standard error
 _LEANING = 0.2  # share of a term's information
+_REPEATING, _ON_GRID = 0.5, 0.95  # the shares of the responses that must repeat, and lie on a grid
+_OFF_GRID = 0.02  # steps; values written with few decimals, such as thirds, miss by this much
+_ROUNDING = 1e-5  # of the responses' spread; closer values are one, as 0.1 + 0.2 and 0.3 are
 
 
 def near_rows(panel: Panel, beta: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +88,24 @@ def commonest_on_plane(panel: Panel, beta: np.ndarray, h: np.ndarray) -> tuple[f
 def grid_step(y: np.ndarray) -> float | None:
     """The step of the grid that nearly all responses lie on, if they repeat and there is one."""
     values, counts = np.unique(y, return_counts=True)
-    if not 2 <= len(values) <= len(y) / 3:
+    if len(values) < 2:
         return None
-    # A few imputed or averaged values must not hide the grid, so the commonest values choose it.
-    falling = np.argsort(-counts, kind="stable")
-    enough = np.searchsorted(np.cumsum(counts[falling]), 0.95 * len(y)) + 1
-    common = np.sort(values[falling[: max(enough, 2)]])
-    step = float(f"{np.diff(common).min():.5g}")
-    steps = np.diff(common) / step
-    on_grid = np.abs(steps - np.round(steps)) < 0.01
-    return step if on_grid.all() and np.median(steps) < 10 else None
+    # The commonest value is on any grid, and must not vouch for one: it may be a mass at zero.
+    origin = np.argmax(counts)
+    others, weight = np.delete(values, origin) - values[origin], np.delete(counts, origin)
+    gaps = np.diff(values[counts > 1])
+    gaps = gaps[gaps > _ROUNDING * np.ptp(np.quantile(values, [0.25, 0.75]))]
+    if len(gaps) == 0 or weight @ (weight > 1) < _REPEATING * weight.sum():
+        return None
+    # A few imputed or averaged values must not hide the grid, so the commonest gaps propose it.
+    sizes, times = np.unique([float(f"{gap:.3g}") for gap in gaps], return_counts=True)
+    for size in sorted({sizes[0], *sizes[np.argsort(-times, kind="stable")[:10]]}, reverse=True):
+        step = gaps[np.abs(gaps - size) < 0.01 * size].mean()
+        steps = np.round(others / step)
+        # Far from the origin, a small error in the step would add up to a whole one.
+        apart = steps != 0
+        step = np.median(np.repeat(others[apart] / steps[apart], weight[apart]))
+        on_grid = np.abs(others / step - steps) < _OFF_GRID
+        if weight @ on_grid >= _ON_GRID * weight.sum() and np.median(gaps) < 10 * step:
+            return float(f"{step:.5g}")
+    return None

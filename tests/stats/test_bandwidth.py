@@ -14,16 +14,10 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats import guard, solve
 from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
-from tests.panels import errors, exact_quantreg, fit_panel
+from tests.panels import errors, exact_quantreg, fit_panel, warnings_of
 from tests.reference.cases import CASES
 
 R = pd.read_csv(Path(__file__).parents[1] / "reference" / "coefficients.csv")
-
-
-def warnings_of(panel, **options):
-    names = [f"x{k}" for k in range(panel.terms)]
-    fit, layout = fit_panel(panel, **options), layout_of(panel, True)
-    return " ".join(about_estimates(fit, names, layout, Options.checked(**options)))
 
 
 @pytest.mark.parametrize("name", CASES)
