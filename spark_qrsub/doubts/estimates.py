@@ -11,6 +11,7 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats import diagnostics
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.pilot import Layout
+from spark_qrsub.stats.repeated_rows import Pin, pins
 from spark_qrsub.stats.solve import Solution
 from spark_qrsub.stats.ties import commonest_on_plane, grid_step
 
@@ -66,7 +67,11 @@ def about_estimates(
             f"standard error may be off by about {estimates.error_noise:.0%}. The estimates are "
             "not affected. Fewer terms give steadier errors."
         )
-    yield from _about_ties(estimates, names)
+    to_raw, dither = estimates.basis.to_raw, estimates.dither
+    pinned = [pins(population, solution, to_raw, dither) for solution in estimates.solutions]
+    for solution, found in zip(estimates.solutions, pinned, strict=True):
+        yield from (_about_pin(pin, solution, names) for pin in found)
+    yield from _about_ties(estimates, names, pinned)
     yield from _about_correlation(estimates, names, options)
 
 
@@ -119,21 +124,43 @@ def _about_tail(
         )
 
 
-def _about_ties(estimates: Estimates, names: Sequence[str]) -> Iterator[str]:
-    panel, dither = estimates.subjects.population, estimates.dither
-    tied = [solution for solution in estimates.solutions if solution.tied]
-    step = grid_step(panel.y) if tied or dither else None
-    way_out = (
-        f"The response lies on a grid, so dither={step:g} (--dither {step:g}) gives valid ones."
-        if step
-        else "Choose a tau away from that mass, or set dither to the step of a score or count."
+def _about_pin(pin: Pin, solution: Solution, names: Sequence[str]) -> str:
+    name = names[pin.term]
+    fate = "is withheld" if pin.term in solution.tied else "may be several times too small"
+    return (
+        f"At tau={solution.tau:g} a few repeated rows of very high leverage pin the coefficient of "
+        f"{name}, so its standard error {fate}. One such row, with the response "
+        f"{pin.response:g}, appears under {pin.copies:,} subjects. If those are one unit, give "
+        f"them one id or keep one copy; otherwise transform {name}, as by a logarithm."
     )
-    for solution in tied:
-        value, share = commonest_on_plane(panel, solution.beta, solution.bandwidth.rows(panel.x))
+
+
+def _about_ties(
+    estimates: Estimates, names: Sequence[str], pinned: Sequence[Sequence[Pin]]
+) -> Iterator[str]:
+    panel, dither = estimates.subjects.population, estimates.dither
+    tied = [
+        (solution, terms)
+        for solution, found in zip(estimates.solutions, pinned, strict=True)
+        if (terms := sorted(set(solution.tied) - {pin.term for pin in found}))
+    ]
+    step = grid_step(panel.y) if tied or dither else None
+    if step is None:
+        way_out = "Choose a tau away from that mass, or set dither to the step of a score or count."
+    elif dither < 0.99 * step:
+        way_out = (
+            f"The response lies on a grid, so dither={step:g} (--dither {step:g}) gives valid ones."
+        )
+    else:
+        way_out = "Even dithered, those rows lie too close together. Choose a tau away from them."
+    for solution, terms in tied:
+        value, share = commonest_on_plane(
+            panel, solution.beta, solution.bandwidth.rows(panel.matrix)
+        )
         yield (
             f"At tau={solution.tau:g} the response has ties at the quantile: {100 * share:.2g}% "
             f"of the rows have the value {value:g}. So the standard errors and p-values of "
-            f"{_named(names, solution.tied)} are withheld. {way_out}"
+            f"{_named(names, terms)} are withheld. {way_out}"
         )
     if step and not tied and dither < 0.99 * step:
         yield (

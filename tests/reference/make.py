@@ -8,14 +8,18 @@ from pathlib import Path
 import pandas as pd
 
 from tests.panels import REAL
-from tests.reference.cases import CASES, Case
+from tests.reference.cases import CASES, REPEATED, Case
 
 HERE = Path(__file__).parent
 QUARTILES = {
     name: Case(package, name, subject, f"{response} ~ {' + '.join(terms)}", (0.25, 0.5, 0.75))
     for name, (package, subject, response, terms) in REAL.items()
 }
-FILES = {"quantreg.csv": (QUARTILES, 400), "coefficients.csv": (CASES, 200)}
+FILES = {
+    "quantreg.csv": (QUARTILES, 400),
+    "coefficients.csv": (CASES, 200),
+    "repeated.csv": (REPEATED, 200),
+}
 
 for output in sys.argv[1:] or FILES:
     cases, resamples = FILES[output]
