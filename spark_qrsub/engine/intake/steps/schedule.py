@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 from spark_qrsub.engine.intake.model_columns import readings_for
 from spark_qrsub.engine.intake.steps import by_row, by_subject
 from spark_qrsub.engine.intake.steps.constants import learn_constants
+from spark_qrsub.engine.intake.steps.rounding import with_exact_constants
 from spark_qrsub.engine.intake.steps.visits import apply_waves, learn_waves
 from spark_qrsub.engine.intake.typed_columns import Source
 from spark_qrsub.errors import InputError
@@ -28,6 +30,7 @@ def learn_steps(
         source.raw(name)  # a misspelled name is refused before any scan
     if clashes := [step.name for step in steps if step.name in own]:
         raise InputError(f"{clashes[0]!r} is both a column and a call. Rename the column.")
+    rows = cache(source.frame.count)
     learned = Learned(roles=roles if any(step.function in PANEL for step in steps) else None)
     if timed := [step for step in steps if step.function in TIMED]:
         if roles.time is None:
@@ -44,7 +47,7 @@ def learn_steps(
         if isinstance(batch[0].settings, Learner):
             found = learn_constants(source, batch)
             learned = replace(learned, constants=learned.constants | found)
-        source = _extended(source, batch, learned)
+        source = with_exact_constants(_extended(source, batch, learned), batch, roles, rows)
     return source, learned
 
 
