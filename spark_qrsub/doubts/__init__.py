@@ -1,6 +1,7 @@
 """What to tell the user about a fit: notes, warnings with a way out, and why it was refused."""
 
 from spark_qrsub.doubts.estimates import about_estimates, about_refined, about_refining
+from spark_qrsub.doubts.precision import naming_magnitudes
 from spark_qrsub.doubts.rank import collinear, missed
 from spark_qrsub.doubts.table import about_draw, about_rare_cells, readings
 
@@ -12,5 +13,6 @@ __all__ = [
     "about_refining",
     "collinear",
     "missed",
+    "naming_magnitudes",
     "readings",
 ]
