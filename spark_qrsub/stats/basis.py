@@ -14,6 +14,7 @@ from spark_qrsub.stats.panel import Panel
 _Rows = TypeVar("_Rows", np.ndarray, Matrix)
 # A term is collinear when less than this share of its sum of squares is its own.
 _OWN_SHARE = 1e-11
+_ROUNDING = 4e-15  # of a value
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,24 @@ class Basis:
     intercept: bool
 
     @classmethod
-    def of(cls, x: Rows, intercept: bool) -> Basis:
+    def of(cls, x: Rows, intercept: bool, weight: np.ndarray) -> Basis:
         """Columns whose zeros a `Matrix` does not store are not centred."""
         if isinstance(x, Matrix):
-            stored, centre = cls.of(x.dense, intercept), np.zeros(x.terms)
+            stored, centre = cls.of(x.dense, intercept, weight), np.zeros(x.terms)
             scale = np.bincount(x.positions.ravel(), np.abs(x.values).ravel(), x.terms) / len(x)
             centre[x.columns], scale[x.columns] = stored.centre, stored.scale
             return cls(centre, np.where(scale > 0, scale, 1.0), intercept)
         centre = np.zeros(x.shape[1])
         if intercept:
             # A median, unlike a rounded mean, turns a constant column into exact zeros.
-            centre[1:] = np.median(x[:: max(len(x) // 2000, 1), 1:], axis=0)
+            # Weighted, it makes the column of a level of tiny weight zero on the heavy rows.
+            below = np.cumsum(weight)
+            rows = np.searchsorted(below, below[-1] * (np.arange(2001) + 0.5) / 2001)
+            centre[1:] = np.median(x[rows, 1:], axis=0)
         scale = np.abs(x - centre).mean(axis=0)
+        # Centring would magnify a constant's rounding. Left as it is, it is seen to be constant.
+        noise = (scale > 0) & (scale < _ROUNDING * np.abs(centre))
+        scale, centre = np.where(noise, np.abs(centre), scale), np.where(noise, 0.0, centre)
         return cls(centre, np.where(scale > 0, scale, 1.0), intercept)
 
     def apply(self, x: _Rows) -> _Rows:

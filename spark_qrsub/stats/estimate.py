@@ -69,7 +69,7 @@ def estimate(sample: Panel, pilot: Pilot, layout: Layout, options: Options) -> E
 
     When refining, the penalty waits for the full data.
     """
-    basis = Basis.of(sample.x, layout.intercept)
+    basis = Basis.of(sample.x, layout.intercept, sample.row_weight)
     panel, to_raw = replace(sample, x=basis.apply(sample.x)), basis.to_raw
     if found := dependences(gram(panel), basis):
         raise RankDeficient(found, basis)

@@ -11,6 +11,7 @@ from spark_qrsub.stats.bandwidth import PaperBandwidth
 from spark_qrsub.stats.basis import Basis, RankDeficient, dependences, gram
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations, invert
+from spark_qrsub.stats.float_range import check_range
 from spark_qrsub.stats.kernel import sign_score
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.sampling import Allocation, Scorer, calibrated
@@ -61,7 +62,8 @@ def thin_terms(panel: Panel) -> dict[int, float]:
 
 def fit_pilot(panel: Panel, layout: Layout, options: Options) -> Pilot:
     """Fit each τ under independence, and take R̄ from the signs of the residuals."""
-    basis = Basis.of(panel.x, layout.intercept)
+    basis = Basis.of(panel.x, layout.intercept, panel.row_weight)
+    check_range(panel.y, basis.scale)
     scaled = replace(panel, x=basis.apply(panel.x))
     # A term that the pilot cannot identify changes none of its residuals.
     found = dependences(gram(scaled), basis)

@@ -30,5 +30,5 @@ def can_start(table: Table, sample: Subsample, options: Options) -> bool:
     panel, asked = sample.panel, options.size
     if options.literal or asked >= table.layout.subjects or panel.subjects < min(enough, asked / 2):
         return False
-    basis = Basis.of(panel.matrix, table.layout.intercept)
+    basis = Basis.of(panel.matrix, table.layout.intercept, panel.row_weight)
     return not dependences(gram(replace(panel, x=basis.apply(panel.matrix))), basis)

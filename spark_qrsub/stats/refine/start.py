@@ -11,6 +11,7 @@ from spark_qrsub.stats.basis import Basis, dependences, gram
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations
 from spark_qrsub.stats.estimate import Estimates
+from spark_qrsub.stats.float_range import check_range
 from spark_qrsub.stats.guard import guarded
 from spark_qrsub.stats.influence import Subjects
 from spark_qrsub.stats.matrix import Matrix
@@ -44,7 +45,8 @@ def start_from_rows(
     that says almost nothing. Real rows with that term then have so wide a band, and so high a
     leverage, that the first pass returns them all.
     """
-    basis, kept = Basis.of(rows.matrix, layout.intercept), rate / counts
+    basis, kept = Basis.of(rows.matrix, layout.intercept, rows.weight), rate / counts
+    check_range(rows.y, basis.scale)
     panel = Panel.of_rows(basis.apply(rows.matrix), rows.y, rows.weight / kept)
     if lost := [found.term for found in dependences(gram(panel), basis)]:
         x, chosen = panel.matrix, np.eye(rows.terms)[lost]
