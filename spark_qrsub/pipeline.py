@@ -12,6 +12,7 @@ import pandas as pd
 from spark_qrsub import doubts, limits
 from spark_qrsub._version import __version__
 from spark_qrsub.engine.intake.checked_table import Table, open_table
+from spark_qrsub.engine.intake.response_step import with_chosen_dither
 from spark_qrsub.engine.intake.spark_frame import for_fit
 from spark_qrsub.engine.intake.subject_ids import drawn_frame
 from spark_qrsub.engine.predict.profiles import find_profiles
@@ -50,7 +51,8 @@ def fit_table(
 ) -> tuple[Model, pd.DataFrame]:
     """Algorithm 1: prepare, pilot, draw, solve; then refine if asked."""
     table, stage = _prepare(df, formula, roles, options, needs_response=True)
-    with _naming_terms(table, options):
+    options = with_chosen_dither(table, options)
+    with doubts.naming_magnitudes(table), _naming_terms(table, options):
         if options.refine and not _is_small(table):
             pilot, drawn, estimates = _refine(table, options, stage)
         else:
@@ -63,8 +65,9 @@ def sample_table(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Algorithm 1 as far as the draw, and the warnings."""
     table, stage = _prepare(df, formula, roles, options, needs_response=False)
+    options = with_chosen_dither(table, options)
     plain = options.size >= table.layout.subjects or options.sampling == "uniform"
-    with _naming_terms(table, options):
+    with doubts.naming_magnitudes(table), _naming_terms(table, options):
         with stage("pilot"):
             pilot = None if plain else draw_pilot(table, options)
         with stage("draw"):

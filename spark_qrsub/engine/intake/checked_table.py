@@ -11,6 +11,7 @@ from spark_qrsub import limits
 from spark_qrsub.engine.intake.decoder import Decoder
 from spark_qrsub.engine.intake.first_scan import Screened, screen
 from spark_qrsub.engine.intake.levels import find_levels, levels_meant
+from spark_qrsub.engine.intake.magnitudes import with_ordinary_weights
 from spark_qrsub.engine.intake.model_columns import Prepared, prepare
 from spark_qrsub.engine.intake.penalized_terms import penalty_roles
 from spark_qrsub.engine.intake.steps.schedule import learn_steps
@@ -58,7 +59,7 @@ def open_table(
     given = source
     response = [formula.response] * (needs_response or formula.responds_in(source.names))
     source, learned = learn_steps(source, response + formula.variables, roles)
-    prepared = prepare(source, formula, roles, timed, needs_response)
+    prepared = with_ordinary_weights(prepare(source, formula, roles, timed, needs_response))
 
     whole = outline(given, roles, timed)
     if whole.rows == 0:
