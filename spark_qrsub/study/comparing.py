@@ -21,6 +21,7 @@ _SUBJECTS, _VISITS, _SIZE = 2500, 4, 1000
 _NINE = tuple(k / 10 for k in range(1, 10))
 _THREE = [0, 4, 8]  # of the nine: 0.1, 0.5 and 0.9
 _SLOPES = np.array([2, -1, 0.5, 1])
+_SEPARATE = [(j,) for j in range(5)]
 _EFFECTS = (0.1, 0.2, 0.4)
 _POWER_EVERY = 5  # replications; power needs less precision than size
 
@@ -43,16 +44,17 @@ def replicate(seed: Sequence[int]) -> Iterator[Record]:
         grid = [three] if effect else [plain, replace(plain, refine=True)]
         for options, fit in fit_grid(panel, layout_of(panel, True), grid, seed):
             labels = {"scale_effect": effect, "fit": "refined" if options.refine else "subsample"}
-            evidence = None if fit is None else _evidence(fit)
+            evidence = None if fit is None else evidence_of(fit, _SUBJECTS, _SEPARATE)
             for chosen in [[0, 1, 2]] if effect else [_THREE, list(range(9))]:
                 found = {"all": np.nan} if evidence is None else _outcome(evidence, chosen, effect)
                 yield labels | {"quantiles": len(chosen)} | found
 
 
-def _evidence(fit: Estimates) -> Evidence:
+def evidence_of(fit: Estimates, subjects: int, together: Sequence[tuple[int, ...]]) -> Evidence:
+    """For a table of so many subjects. `together` has the columns of each term."""
     taus, shape = tuple(solution.tau for solution in fit.solutions), fit.coefficients.shape
-    joint, support = kept_for_tests(fit, [(j,) for j in range(shape[1])])
-    clusters = _SUBJECTS if fit.passes else fit.subjects.panel.subjects
+    joint, support = kept_for_tests(fit, together)
+    clusters = subjects if fit.passes else fit.subjects.panel.subjects
     removed = np.zeros(shape, dtype=bool)
     return Evidence(
         taus, fit.coefficients, fit.covariances, joint, support, clusters, removed, fit.withheld

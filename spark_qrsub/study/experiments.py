@@ -13,7 +13,7 @@ import pandas as pd
 
 from spark_qrsub.options import Options
 from spark_qrsub.stats.memory import layout_of
-from spark_qrsub.study import algorithm2, comparing, hard_cases
+from spark_qrsub.study import algorithm2, comparing, hard_cases, inflation
 from spark_qrsub.study.cells import LABELS, Record, fit_grid, labels, outcome, summarise
 from spark_qrsub.study.scenarios import SCENARIOS, Scenario, skewed_panel
 
@@ -194,5 +194,8 @@ EXPERIMENTS = {
         800,
         comparing.replicate,
         comparing.tabulate,
+    ),
+    "inflation": Experiment(
+        "the size of Wald tests of 5 to 200 terms", 80, inflation.replicate, inflation.tabulate
     ),
 }

@@ -18,6 +18,9 @@ _ROUNDING = 1e-10
 _DISTINCT = 1e-3  # least variance of a contrast, over what independent quantiles would give it
 _SUBJECTS_A_RESTRICTION = 2
 _MOST_INFLATION = 1.5
+# The study `inflation` finds a `constant` of up to about 1 for a fifth of the terms, and 1.5 for
+# all of them at one quantile. Less would reject too often, and more would cost power.
+_ANY_TERM, _TESTED_TERM = 1.0, 0.5
 _MANY_SUBJECTS = 30  # from here on, t hardly depends on its degrees of freedom
 
 
@@ -176,8 +179,8 @@ class Evidence:
         """The factor by which noisy Jacobians swell W, when g of the p terms are tested together.
 
         Each Jacobian rests on the rows near its plane, some √(N p τ(1 - τ)) of them. Its noise
-        cancels for one term, and adds up for many. The constants were fitted to simulations with
-        4 to 25 terms, 3 to 19 quantiles and 1,000 to 20,000 rows.
+        cancels for one term. For several it comes from all p, tested or not, and it is greatest
+        when nearly all are tested. The study `inflation` measures the tests' size.
         """
         if self.support is None or len(r.value) == 1:
             return 1.0
@@ -186,7 +189,11 @@ class Evidence:
         even = r.matrix / np.abs(r.matrix).max(axis=0)
         g = np.array([np.linalg.matrix_rank(even[:, r.quantiles == k]) for k in quantiles])
         near = np.sqrt(self.support.rows * p * taus * (1 - taus))
-        return float(1 + (1 + len(quantiles) / 16) * np.mean(g * (g + 1) / (p * near)))
+        noisy = _ANY_TERM * p + _TESTED_TERM * g * (len(quantiles) == 1)
+        several = np.mean((1 - 1 / np.maximum(g, 1)) * noisy / near)
+        nearly_all = (1 + len(quantiles) / 16) * np.mean(g * (g + 1) / (p * near))
+        # With so few rows a term, the sandwich's correction for leverage offsets any more.
+        return float(1 + max(min(several, _MOST_INFLATION - 1), nearly_all))
 
     def _unless_many(self, subjects: float) -> float:
         return self.clusters if subjects >= _MANY_SUBJECTS else min(subjects, self.clusters)
