@@ -34,6 +34,7 @@ def test_bad_options_are_refused_before_any_work(options, message):
         quantreg([], "y ~ x", "id", **options)
 
 
+@pytest.mark.filterwarnings("ignore:The ar1 fit differs")
 def test_this_platform_gives_the_reference_result_from_pandas(spark):
     """Run on every stack and through Connect, so all of them draw the same subjects."""
     fit = quantreg(real_frame("nlswork").set_index(["idcode", "year"]), **REFERENCE_FIT)
@@ -47,6 +48,7 @@ def test_the_session_is_left_as_it_was_and_nothing_is_printed(spark, table, caps
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.filterwarnings("ignore:The ar1 fit differs")
 def test_the_notebook_runs(spark):
     shown, source = [], (ROOT / "examples" / "databricks_notebook.py").read_text()
     assert source.startswith("# Databricks notebook source\n")

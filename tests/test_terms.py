@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from spark_qrsub import InputError, load, quantreg
+from spark_qrsub import FitWarning, InputError, load, quantreg
 from spark_qrsub.engine.intake.typed_columns import Source
 from spark_qrsub.engine.predict.quantiles import with_quantiles
 from spark_qrsub.engine.runtime.actions import collect
@@ -100,7 +100,8 @@ def test_the_summary_tests_within_against_between(mundlak):
 def curved(frame):
     """From pandas, by a subsample, and with a row outside the breaks."""
     formula = "y ~ . - z + ns(z, df=3):g + cut(x, c(-5, 0, Inf)) + offset(2 * x)"
-    return quantreg(frame, formula, "id", time="t", size=600)
+    with pytest.warns(FitWarning, match="outside the breaks"):
+        return quantreg(frame, formula, "id", time="t", size=600)
 
 
 def test_a_basis_is_one_term_and_the_fit_says_what_it_learned(curved, frame):

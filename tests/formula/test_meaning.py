@@ -162,7 +162,7 @@ def test_an_ordinary_formula_is_not_warned(terms):
 def test_a_change_score_with_awkward_names_is_fitted_warned_and_saved(store, tmp_path):
     frame = visits(150).assign(b=lambda rows: rows.g == "b")
     odd = frame.assign(post=frame.y + frame.t, **{"1": frame.x, "lambda": np.exp(frame.z)})
-    with pytest.warns(FitWarning):
+    with pytest.warns(FitWarning, match="`1`|b counts as 0 or 1"):
         fit = quantreg(store(odd), "post - t ~ `1`*`1` + log(lambda):b", "id")
     expected = fit_panel(to_panel(frame.assign(zb=frame.z * frame.b), ["x", "zb"]))
     np.testing.assert_allclose(fit.tidy().estimate, expected.coefficients[0], rtol=1e-6)

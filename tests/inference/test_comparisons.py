@@ -117,6 +117,8 @@ def test_a_saved_model_gives_the_same_answers(fit, tmp_path):
         pd.testing.assert_frame_equal(ask(loaded), ask(fit), check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:Coefficients that the penalty removed")
+@pytest.mark.filterwarnings("ignore:The penalty's selection")
 def test_the_first_format_says_to_fit_again_only_where_it_must():
     old = load(RELEASED)
     for ask in (
@@ -132,6 +134,8 @@ def test_the_first_format_says_to_fit_again_only_where_it_must():
     assert "differ between" not in old.summary()
 
 
+@pytest.mark.filterwarnings("ignore:Coefficients that the penalty removed")
+@pytest.mark.filterwarnings("ignore:The penalty's selection")
 def test_a_penalized_fit_tests_only_what_it_kept(rows):
     noise = np.random.default_rng(0).normal(size=len(rows))
     fit = fit_frame(rows.assign(w=noise), "y ~ x + z + w", tau=[0.1, 0.5, 0.84], penalty="alasso")
@@ -145,6 +149,7 @@ def test_a_penalized_fit_tests_only_what_it_kept(rows):
     assert "selection is taken as given" in " ".join(fit.summary().split())
 
 
+@pytest.mark.filterwarnings("ignore:Coefficients whose errors are withheld")
 def test_a_withheld_error_enters_no_test(fit):
     tied = Fit(replace(fit._model, withheld=((2, 3), (), ())))
     with pytest.warns(FitWarning, match="withheld under ties are left out of: z, g, all"):
@@ -204,6 +209,7 @@ def test_p_values_stay_honest_where_chi_square_would_not(subjects, terms, runs):
     assert fisher(naive) < 0.001 and 0.01 < fisher(last.p_value) < 0.9999
 
 
+@pytest.mark.filterwarnings("ignore:Above 600 coefficients")
 def test_above_the_limit_each_term_keeps_its_own_block(rows, fit, monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "JOINT_COEFFICIENTS", 6)
     fit_frame(rows, "y ~ x + z + g", tau=TAUS).save(tmp_path / "m.json")

@@ -53,8 +53,9 @@ def test_a_large_table_is_studied_by_whole_fits(table, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "column", "low", "high"),
     [
-        ("spreads", "coverage", 0.85, 1),
+        ("spreads", "coverage", 0.85, 0.99),  # a withheld error counts as covering
         ("ties", "rejected", 0, 0.15),
+        ("ties", "withheld", 0.3, 0.4),  # the 7 cells of 21 that lie on a pile
         ("alarms", "any", 0.2, 0.3),  # the one table in five with something wrong
     ],
 )

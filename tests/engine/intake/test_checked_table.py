@@ -176,6 +176,7 @@ def test_uniform_sampling_that_misses_a_level_says_so(rare):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:At tau=0.01 only about 6 rows")
 def test_doubts_are_warned_and_shown(store, frame, formula, options, message):
     with pytest.warns(FitWarning, match=message):
         fit = quantreg(store(frame), formula, "id", **options)

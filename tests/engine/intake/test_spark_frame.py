@@ -11,6 +11,7 @@ from tests.panels import visits
 SMALL = visits(150)
 
 
+@pytest.mark.filterwarnings("ignore:A few subjects decide the coefficient of band")
 def test_categoricals_are_factors_in_their_own_order(spark):
     frame = SMALL.assign(
         g=pd.Categorical(SMALL.g, ["unused", "c", "a", "b"]),

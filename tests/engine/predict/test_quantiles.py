@@ -12,6 +12,7 @@ from tests.models import fit_frame
 QUANTILES = ["q25", "q50", "q75"]
 
 
+@pytest.mark.filterwarnings("ignore:At tau=0.975 only about 37 rows")
 def test_predictions_are_the_design_times_the_coefficients_in_sql_alone(store, frame, capsys):
     frame = frame[frame.id < 400].assign(k=frame.id % 3 + 1)
     terms = "x * g + g:C(k) + log(z):x"

@@ -160,6 +160,7 @@ def test_contiguous_subjects_are_not_shuffled(rows, store, used):
     assert used[1:3] == ["_in_place", "_after_shuffle"]
 
 
+@pytest.mark.filterwarnings("ignore:The table's rows changed between passes")
 def test_a_table_that_changes_between_passes_is_noticed(rows, store, used):
     # The drift only grows, so no two passes can see the same table.
     drift = f"(unix_micros(current_timestamp()) - {time.time_ns() // 1000}) / 1e10"
