@@ -55,7 +55,7 @@ def true_tests(
     panel = Panel.balanced(x, -log_ndtr(errors) if kind == "skewed" else errors)
     fit = fit_everyone(panel, layout_of(panel, True), Options(taus, size=panel.subjects))
     slopes, each = np.arange(1, terms), np.eye(len(taus))
-    together = [(0,), tuple(slopes)] if kind == "factor" else [(j,) for j in range(terms)]
+    together = [(0,), tuple(range(1, terms))] if kind == "factor" else [(j,) for j in range(terms)]
     evidence = evidence_of(fit, panel.subjects, together)
     groups = {"all": [slopes]} | ({"a fifth": np.array_split(slopes, 5)} if terms > 10 else {})
     for hypothesis, contrasts in (("zero", each[:, None]), ("equal", [np.diff(each, axis=0)])):
@@ -70,7 +70,10 @@ def true_tests(
 
 
 def _outcome(test: Test, noise: float) -> Record:
-    """`constant` is the a in c = 1 + a · noise at which the p-value would be just 0.05."""
+    """`constant` is the a in c = 1 + a · noise at which the p-value would be just 0.05.
+
+    The noise of g tested terms among p is (1 - 1 / g) p / √(N p τ(1 - τ)).
+    """
     if np.isnan(test.p_value):
         return {"rejected": np.nan, "uncorrected": np.nan, "constant": np.nan}
     q, n = test.df, test.subjects

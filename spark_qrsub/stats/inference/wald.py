@@ -189,8 +189,9 @@ class Evidence:
         even = r.matrix / np.abs(r.matrix).max(axis=0)
         g = np.array([np.linalg.matrix_rank(even[:, r.quantiles == k]) for k in quantiles])
         near = np.sqrt(self.support.rows * p * taus * (1 - taus))
-        noisy = _ANY_TERM * p + _TESTED_TERM * g * (len(quantiles) == 1)
-        several = np.mean((1 - 1 / np.maximum(g, 1)) * noisy / near)
+        # Differences between quantiles swell less: those of two terms need no correction.
+        free, tested = (1, _TESTED_TERM) if len(quantiles) == 1 else (2, 0.0)
+        several = np.mean((1 - free / np.maximum(g, free)) * (_ANY_TERM * p + tested * g) / near)
         nearly_all = (1 + len(quantiles) / 16) * np.mean(g * (g + 1) / (p * near))
         # With so few rows a term, the sandwich's correction for leverage offsets any more.
         return float(1 + max(min(several, _MOST_INFLATION - 1), nearly_all))
