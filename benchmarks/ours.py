@@ -19,32 +19,24 @@ from spark_qrsub import pipeline, quantreg
 
 THREE = {"tau": TAUS, "corr": "independence"}
 REFINED = THREE | {"refine": True}
-FIVE = "x2 + x3 + x4 + x5 + x6"
 
 # case: table, options that differ from the base case's
 CASES = {
     "base": ("base", {}),
-    "text_ids": ("text_ids", {}),
-    "nine": ("base", {"tau": NINE}),
     "three": ("base", THREE),
     "uniform": ("base", THREE | {"sampling": "uniform"}),
     "refined": ("base", REFINED),
     "refined_nine": ("base", REFINED | {"tau": NINE}),
-    "refined_nineteen": ("base", REFINED | {"tau": [k / 20 for k in range(1, 20)]}),
     "refined_ar1": ("base", {"refine": True}),
     "refined_shuffled": ("shuffled", REFINED),
-    "refined_text_ids": ("text_ids", REFINED),
     "normal": ("normal", THREE),
     "normal_uniform": ("normal", THREE | {"sampling": "uniform"}),
-    "spline": ("normal", THREE | {"formula": f"y ~ bs(x1, df=5) + {FIVE}"}),
-    "refined_factor": ("factor", REFINED),
     "refined_p50": ("p50", REFINED),
-    "refined_large": ("large", REFINED),
 }
 CASES |= {case: (table, REFINED | own) for case, (table, own) in real.CASES.items()}
 CASES["flights_subsample"] = "flights", CASES["flights_factors"][1] | {"refine": False}
 CASES["flights_large"] = "flights_large", CASES["flights_factors"][1]
-ALONE = ("refined_factor", "flights_large", "refined_large", "refined_p50")  # once, in this order
+ALONE = ("flights_large", "refined_p50")  # once, in this order
 
 
 def session():
@@ -137,7 +129,7 @@ def main(scale, repeats, wanted):
         # With one seed, two fits could share generated code and spare the second its compiling.
         seed = repeat * len(CASES) + list(CASES).index(case)
         path = str(path_of(table, scale))
-        for _ in range(3 if case in ALONE else 1):
+        for _ in range(2):
             timed(f"floor_{case}", floor, path, options, report=report)
         timed(case, fit, path, options | {"seed": seed}, report=report)
 

@@ -1,4 +1,4 @@
-"""Run everything in turn, each in its own process, and write benchmarks/results.json."""
+"""Run everything in turn, each in its own process, and write benchmarks/results/."""
 
 import argparse
 import json
@@ -18,7 +18,16 @@ import psutil
 from benchmarks.peers import PEERS
 from benchmarks.tables import path_of
 
-RESULTS = Path(__file__).parent / "results.json"
+RESULTS = Path(__file__).parent / "results"
+FASTEST = ("pinball_pfn", "r_quantreg")
+# part: our module, and the peers for each case. Ratios are taken within one part's run.
+PARTS = {
+    "spark": (
+        "ours",
+        {"refined": PEERS, "refined_nine": FASTEST[:1]}
+        | dict.fromkeys(("flights_numbers", "flights_factors"), FASTEST),
+    ),
+}
 
 
 def measure(module, *args, limit=None):
@@ -46,7 +55,7 @@ def measure(module, *args, limit=None):
             elif record:
                 results.append(record | {"peak_mb": peak[0] / 2**20})
                 print(
-                    f"{record['case']}: {record['seconds']:.2f} s {record.get('stages', '')}",
+                    f"{record['case']}: {record['seconds']:.2f} s {record.get('peer') or record.get('stages', '')}",
                     flush=True,
                 )
     finally:
@@ -56,35 +65,38 @@ def measure(module, *args, limit=None):
     return results, timed_out
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="only these of ours, and no results file")
-    parser.add_argument("--scale", type=float, default=1, help="of 2 million subjects")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=int, default=100, help="seconds for a peer's fit")
-    args = parser.parse_args()
-    runs, unfinished = measure("ours", args.scale, args.repeats, *args.cases)[0], {}
+def run(part, args):
+    module, rivals = PARTS[part]
+    runs = measure(module, args.scale, args.repeats, *args.cases)[0]
     if args.cases:
         return
-
-    for count in (3, 9):
-        for name in PEERS:
-            label, table = f"{name} {count}", path_of("base", args.scale)
-            if f"{name} 3" in unfinished:
-                unfinished[label] = "not run"
-                continue
-            results, timed_out = measure("peers", name, table, count, limit=args.limit)
-            runs += results
-            if not results:
-                unfinished[label] = f"over {args.limit} s" if timed_out else "failed"
+    for case, names in rivals.items():
+        table = path_of("flights" if case.startswith("flights") else "base", args.scale)
+        for name in names:
+            results, timed_out = measure("peers", name, table, case, limit=args.limit)
+            outcome = f"over {args.limit} s" if timed_out else "failed"
+            runs += results or [{"case": case, "peer": name, "unfinished": outcome}]
     machine = {
         "cores": os.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 2**30),
         "python": platform.python_version(),
-        **{name: version(name) for name in ("pyspark", "pyqreg2", "statsmodels")},
+        **{name: version(name) for name in ("pyspark", "pyqreg2", "pinball-qr")},
     }
-    document = {"scale": args.scale, "machine": machine, "unfinished": unfinished, "runs": runs}
-    RESULTS.write_text(json.dumps(document).replace('{"', '\n{"') + "\n")
+    document = json.dumps({"scale": args.scale, "machine": machine, "runs": runs})
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{part}.json").write_text(document.replace('}, {"', '},\n{"') + "\n")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="only these of ours, and no results file")
+    parser.add_argument("--part", choices=PARTS, help="only this engine")
+    parser.add_argument("--scale", type=float, default=1, help="of 10M rows")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=int, default=150, help="seconds for a peer's fit")
+    args = parser.parse_args()
+    for part in [args.part] if args.part else PARTS:
+        run(part, args)
 
 
 if __name__ == "__main__":

@@ -21,24 +21,18 @@ def path_of(name, scale):
 def generate(spark, scale, wanted):
     """Scenario I with an intercept in the fit: t₂ covariates unless the name says normal."""
 
-    def scenario(times=1.0, **changes):
+    def scenario(**changes):
         settings = {"covariates": 10} | changes
-        return simulate(spark, Scenario(**settings), int(SUBJECTS * scale * times), seed=1)
+        return simulate(spark, Scenario(**settings), int(SUBJECTS * scale), seed=1)
 
     def base():
         return spark.read.parquet(str(path_of("base", scale)))
-
-    def replaced(column, sql):
-        return base().selectExpr(*(f"{sql} AS {c}" if c == column else c for c in base().columns))
 
     recipes = {
         "base": scenario,
         "normal": lambda: scenario(heavy=False),
         "shuffled": lambda: base().repartition(9, "x1").sortWithinPartitions("x2"),
-        "text_ids": lambda: replaced("id", "concat('subject-', id)"),
-        "factor": lambda: base().selectExpr("*", "concat('g', pmod(xxhash64(id), 100)) AS g"),
         "p50": lambda: scenario(covariates=50),
-        "large": lambda: scenario(10),
     }
     for name, recipe in recipes.items():
         path = path_of(name, scale)

@@ -34,8 +34,9 @@ table = table.to_pandas(strings_to_categorical=True)
 x = np.column_stack([np.ones(len(table)), *(c for term in terms for c in columns(table[term]))])
 y, subjects = table[response].to_numpy(), table[subject].factorize()[0]
 del table
+reading = time.perf_counter() - started
 coefficients = np.array(fit(x, y, subjects, taus))
-found = {"seconds": time.perf_counter() - started - sum(rscript.handovers)}
+found = {"seconds": time.perf_counter() - started - sum(rscript.handovers), "reading": reading}
 if case in real.CASES:
     found["fit"] = [coefficients.ravel().tolist()]
 else:

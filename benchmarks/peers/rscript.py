@@ -1,11 +1,13 @@
 """Calling R. Debian's R cannot read Parquet, so the arrays go by file, and that is not timed."""
 
+import os
 import subprocess
 import tempfile
 import time
 
 import numpy as np
 
+RSCRIPT = os.environ.get("RSCRIPT", "Rscript")
 handovers = []  # seconds spent on anything but R's fits
 
 _PROGRAM = """
@@ -37,7 +39,7 @@ def fit_in_r(library, call, x, y, taus, setup=""):
             library=library, path=file.name, rows=rows, terms=terms, setup=setup, call=call,
             taus=", ".join(map(str, taus)),
         )  # fmt: skip
-        output = subprocess.check_output(["Rscript", "-"], input=program, text=True)
+        output = subprocess.check_output([RSCRIPT, "-"], input=program, text=True)
     seconds, *values = map(float, output.split())
     handovers.append(time.perf_counter() - started - seconds)
     return np.reshape(values, (len(taus), -1))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats import goodness
+from spark_qrsub.stats import goodness, threads
 from spark_qrsub.stats.bandwidth import PaperBandwidth
 from spark_qrsub.stats.basis import Basis, RankDeficient, dependences, gram
 from spark_qrsub.stats.equations import Equations
@@ -76,20 +76,21 @@ def estimate(sample: Panel, pilot: Pilot, layout: Layout, options: Options) -> E
     literal = PaperBandwidth(basis, min(options.size, layout.subjects)) if options.literal else None
     selects = options.penalty and not (options.refine and options.size < layout.subjects)
     dither = options.dither or 0.0
-    solutions, comparisons, paths = [], [], []
-    for k, tau in enumerate(options.tau):
+
+    def solved(k: int) -> tuple[Solution, Comparison | None, Path | None]:
+        tau, comparison, path = options.tau[k], None, None
         start = None if pilot.starts is None else np.linalg.solve(to_raw, pilot.starts[k])
         solution = solve(Equations(panel, tau, pilot.correlations[k], dither), literal, start)
         equations = Equations(panel, tau, solution.correlation, dither)
         if literal is None:
             solution = guarded(equations, solution, to_raw)
         if options.corr != "independence":
-            comparisons.append(compare(panel, solution, to_raw, dither, len(options.tau)))
+            comparison = compare(panel, solution, to_raw, dither, len(options.tau))
         if selects:
             solution, path = select(equations, solution, to_raw, layout, options)
-            paths.append(path)
-        solutions.append(solution)
+        return solution, comparison, path
+
+    solutions, *others = zip(*threads.each(solved, range(len(options.tau))), strict=True)
+    comparisons, paths = (tuple(filter(None, found)) for found in others)
     subjects, size = Subjects.all_of(panel), (panel.subjects, panel.rows)
-    return Estimates(
-        basis, tuple(solutions), subjects, dither, tuple(comparisons), size, tuple(paths)
-    )
+    return Estimates(basis, solutions, subjects, dither, comparisons, size, paths)

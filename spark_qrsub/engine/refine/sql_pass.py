@@ -87,7 +87,8 @@ class SqlPass:
             columns["own"][single],
             near,
         )
-        distances = request.squared_distances(rows.x, request.residuals(rows.x, y))
+        leverage = request.leverage.rows(rows.x, rows.weight / rows.count)
+        distances = request.squared_distances(rows.x, request.residuals(rows.x, y), leverage)
 
         bands = []
         for k, plane in enumerate(request.planes):
@@ -128,7 +129,8 @@ class SqlPass:
         rows, under = self._with_sides(rows, [*columns, "q", "leverage"], request)
 
         base, growth, reach = map(sql.literal, (shape.base, shape.growth, request.reach**2))
-        width = f"(least({base}, {growth} * q) + q + 1e-200D)"
+        outlying = f"leverage > {sql.literal(min(request.leverage.outlying, 1e300))}"
+        width = f"if({outlying}, 1e200D, least({base}, {growth} * q) + q + 1e-200D)"
         rates = f"{sql.array((request.rate * request.needs_between).tolist())}[bit_count(sides)]"
         thinned = f"coalesce({width} / greatest(nearest * nearest, {width}), 1D)"
         favour = f"{'' if request.ramped else 'sqrt'}(greatest(leverage, 1D))"

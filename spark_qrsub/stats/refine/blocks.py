@@ -65,7 +65,7 @@ def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
     sample is listed together with each plane's near rows."""
     x, weight, key = panel.matrix, panel.row_weight, panel.spread(keys)
     residuals, leverage = request.residuals(x, panel.y), request.leverage.rows(x, weight)
-    distances = request.squared_distances(x, residuals)
+    distances = request.squared_distances(x, residuals, leverage)
     chance = request.probabilities(distances.min(axis=0), request.favour(leverage, residuals))
     identity = hashed(key, [panel.y + 0.0, _blend(x), *[panel.wave] * (not request.independent)])
     uniform = hashed(identity, [np.array([request.seed % 2**32])]).view(np.uint64)

@@ -10,6 +10,7 @@ import numpy as np
 
 from spark_qrsub.errors import ConvergenceError, NoRoom
 from spark_qrsub.options import Options
+from spark_qrsub.stats import threads
 from spark_qrsub.stats.bandwidth import (
     Bandwidth,
     PaperBandwidth,
@@ -153,13 +154,16 @@ class _Loop:
         self.changed |= bool(
             rows != planner.layout.rows or abs(total - self._checksum[1]) > rounding
         )
-        edges = request.reach * np.sqrt(request.shape.squared_widths(planner.probes))
-        for k, (walk, band) in enumerate(zip(walks, condensed.bands, strict=True)):
+        edges = planner.edges(request)
+
+        def advance(k: int) -> None:
             equations = CondensedEquations(
-                band, planes[k].tau, request.dither, planner.sample, rough
+                condensed.bands[k], planes[k].tau, request.dither, planner.sample, rough
             )
             certain, room = request.reach**2 * request.shape.certain(k), self.has_room(len(walks))
-            walk.advance(Reading(equations, planes[k], certain, planner.probes, edges[k], room))
+            walks[k].advance(Reading(equations, planes[k], certain, planner.probes, edges[k], room))
+
+        threads.each(advance, range(len(walks)))
 
     def _condense(self, planes: list[Plane], buckets: int) -> tuple[Request, Condensed]:
         """A pass that outgrows the driver after all is made again, for fewer rows."""

@@ -18,8 +18,9 @@ from spark_qrsub.stats.pilot import Layout
 from spark_qrsub.stats.refine.request import SMOOTHED, Leverage, Plane, Request, Shape
 
 _NEAR_ROWS, _NEAR_ROWS_A_TERM = 20_000, 2_000  # for each τ
-_MANY_TERMS, _FURTHER_ROWS_A_TERM = 20, 500  # further terms are mostly small levels
-_RAMP_ROWS = 2.5  # times as many under `dither`, where J never has all its rows
+_MANY_TERMS, _FURTHER_ROWS_A_TERM = 20, 700  # further terms are mostly small levels
+# Under `dither` J never has all its rows. So many times as many, as the ramp holds this share.
+_RAMP_ROWS, _RAMP_SHARES = (1.25, 2.5), (0.03, 0.3)
 _NEAR_SHARE, _MOST_NEAR_ROWS = 5e-4, 100_000  # of a large table, to spare it a pass
 _LEAST_ROWS_A_TERM = 400
 _SAMPLE_ROWS, _SAMPLE_ROWS_A_TERM = 30_000, 300
@@ -32,6 +33,7 @@ _SNUG = 3  # a form is widened until too small by no more, or the band would cut
 _DIRECTION_COST = 0.1  # one more is worth it if it spares this share of the near rows
 _JUDGED_ROWS = 4000
 _FEW_ROWS = 100
+_OUTLYING, _OUTLYING_SHARE = 50, 0.15  # the least ℓ, and the most of one τ's near rows
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Planner:
     ) -> Request:
         """For about `rows` near rows a plane, and a sample of the table if `sampling`."""
         terms, literal = self.sample.panel.terms, isinstance(planes[0].bandwidth, PaperBandwidth)
-        shape, reach = self._shape(planes), 5 + 0.7 * np.sqrt(terms)
+        shape, reach = self._shape(planes), 7 + 0.7 * np.sqrt(terms)
         request = Request(
             tuple(planes), self.dither, shape, self._leverage, reach, 1, 0, buckets, literal, seed
         )
@@ -89,16 +91,30 @@ class Planner:
         if sampling:
             wanted = min(max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_TERM * terms), _SAMPLE_SHARE * most)
             request, most = replace(request, sample_rate=self._sample_rate(wanted)), most - wanted
-        rows *= _RAMP_ROWS if self.dither and buckets > ROUGH_BUCKETS else 1
+        if self.dither and buckets > ROUGH_BUCKETS:
+            panel = self.sample.panel
+            inside = np.abs(request.residuals(panel.matrix, panel.y)) < self.dither / 2
+            share = np.average(inside.mean(axis=0), weights=1 / self.sample.kept)
+            rows *= float(np.interp(round(share, 2), _RAMP_SHARES, _RAMP_ROWS))
         wanted = min(rows * np.sqrt(request.needs).sum(), most) * self.sample.copies
         return replace(request, rate=self._rate(request, wanted))
 
     @cached_property
     def probes(self) -> Matrix:
-        """Rows on which to judge a form. Every so many, and the outlying ones."""
-        x = self.sample.panel.matrix
-        outlying = np.argsort(self._hat_values, kind="stable")[-50:]
-        return x.take(np.append(np.arange(0, len(x), max(len(x) // _JUDGED_ROWS, 1)), outlying))
+        """Rows on which to judge a form."""
+        return self.sample.panel.matrix.take(self._probed)
+
+    @cached_property
+    def _probed(self) -> np.ndarray:
+        """Every so many, and the most outlying."""
+        rows, outlying = self.sample.panel.rows, np.argsort(self._hat_values, kind="stable")[-50:]
+        return np.append(np.arange(0, rows, max(rows // _JUDGED_ROWS, 1)), outlying)
+
+    def edges(self, request: Request) -> np.ndarray:
+        """How far each plane's band reaches at the probes."""
+        widths = np.sqrt(request.shape.squared_widths(self.probes))
+        outlying = self._leverages[self._probed] > request.leverage.outlying
+        return np.where(outlying, np.inf, request.reach * widths)
 
     @cached_property
     def _hat(self) -> np.ndarray:
@@ -151,7 +167,11 @@ class Planner:
         values = Leverage(form, 1.0).rows(self.sample.panel.matrix, self.sample.own_weight)
         order = np.argsort(values)[np.count_nonzero(values == 0) :]
         below = np.cumsum(1 / self.sample.kept[order])
-        return Leverage(form, float(values[order[np.searchsorted(below, below[-1] / 2)]]))
+        typical = float(values[order[np.searchsorted(below, below[-1] / 2)]])
+        share = _OUTLYING_SHARE * min(self.usual_rows, self.most_rows / len(self.bandwidths))
+        edge = values[order[np.searchsorted(below, below[-1] - share * self.sample.copies)]]
+        # Not at a sampled row's own value, where rounding would decide.
+        return Leverage(form, typical, max(1.01 * float(edge) / typical, _OUTLYING))
 
     @cached_property
     def _leverages(self) -> np.ndarray:
@@ -182,7 +202,7 @@ class Planner:
         x, reach, counted = self.sample.panel.matrix, request.reach, 1 / self.sample.kept
         residuals = request.residuals(x, self.sample.panel.y)
         favour = request.favour(self._leverages, residuals)
-        nearest = request.squared_distances(x, residuals).min(axis=0)
+        nearest = request.squared_distances(x, residuals, self._leverages).min(axis=0)
         inside, masses = np.flatnonzero(nearest < reach**2), np.zeros(len(x))
         widths = np.sqrt(request.shape.squared_widths(x))
         for plane, residual, width in zip(request.planes, residuals, widths, strict=True):

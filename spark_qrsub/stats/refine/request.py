@@ -56,6 +56,7 @@ class Leverage:
 
     form: Form  # q
     typical: float
+    outlying: float = np.inf  # a row with a larger ℓ counts as on every plane, wherever it lies
 
     def rows(self, x: Rows, weight: np.ndarray) -> np.ndarray:
         return weight**2 * self.form.rows(x) / self.typical
@@ -90,12 +91,15 @@ class Request:
         fitted = x @ np.array([plane.beta for plane in self.planes]).T
         return np.subtract(y, fitted.T, order="C")
 
-    def squared_distances(self, x: Rows, residuals: np.ndarray) -> np.ndarray:
-        """From each plane, or from the ramp around it, in widths: (quantiles, N)."""
+    def squared_distances(self, x: Rows, residuals: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+        """From each plane, or from the ramp around it, in widths: (quantiles, N).
+
+        A rare level's root may cross a wide gap between its few rows, so they are all near.
+        """
         beyond = residuals
         if self.ramped:
             beyond = np.maximum(np.abs(residuals) - [[p.ramp / 2] for p in self.planes], 0)
-        return beyond * beyond / self.shape.squared_widths(x)
+        return beyond * beyond / self.shape.squared_widths(x) * (leverage <= self.leverage.outlying)
 
     @property
     def needs(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spark_qrsub.options import Options
+from spark_qrsub.stats import threads
 from spark_qrsub.stats.basis import Basis, dependences, gram
 from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.equations import Equations
@@ -17,7 +18,7 @@ from spark_qrsub.stats.influence import Subjects
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.pilot import Layout
-from spark_qrsub.stats.solve import solve
+from spark_qrsub.stats.solve import Solution, solve
 
 START_ROWS = 40_000
 # Of a term's largest value; or in its own units, where the sample has only zeros.
@@ -57,9 +58,11 @@ def start_from_rows(
             Matrix.stacked([x, vague]), np.append(rows.y, [0] * len(lost)), weight
         )
     independence, dither = Correlation("independence", layout.longest), options.dither or 0.0
-    solutions = []
-    for tau in options.tau:
+
+    def solved(tau: float) -> Solution:
         equations = Equations(panel, tau, independence, dither)
-        solutions.append(guarded(equations, solve(equations), basis.to_raw))
+        return guarded(equations, solve(equations), basis.to_raw)
+
+    solutions = threads.each(solved, options.tau)
     sample = Subjects(panel, kept, copies=float(counts.mean()))
     return Estimates(basis, tuple(solutions), sample, dither, (), (panel.subjects, panel.rows))

@@ -1,0 +1,67 @@
+"""Independent pieces of NumPy work, such as the quantiles of a fit, on all of the machine's cores."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_MOST_THREADS = 16  # each holds a piece's arrays, and they share Python's lock between NumPy calls
+_NAME = "spark-qrsub"
+_lock, _limits = threading.Lock(), list[Any]()
+
+
+def each(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    return list(in_order(work, items))
+
+
+def in_order(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """`map`, with only a few results waiting at a time."""
+    items = list(items)
+    threads = min(len(items), cores())
+    if threads < 2 or threading.current_thread().name.startswith(_NAME):
+        yield from map(work, items)
+        return
+    with _one_blas_thread(), ThreadPoolExecutor(threads, _NAME) as pool:
+        waiting: deque[Future[_Result]] = deque()
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _MOST_THREADS)
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads would contend with ours. The last of several fits at once restores them."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else _limiter()())
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.__exit__(None, None, None)
+
+
+@cache
+def _limiter() -> Callable[[], AbstractContextManager[Any]]:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # a zip for spark-submit brings no dependency with it
+        return nullcontext
+    controller = ThreadpoolController()
+    return lambda: controller.limit(limits=1, user_api="blas")
