@@ -36,6 +36,7 @@ CASES = {
 CASES |= {case: (table, REFINED | own) for case, (table, own) in real.CASES.items()}
 CASES["flights_subsample"] = "flights", CASES["flights_factors"][1] | {"refine": False}
 CASES["flights_large"] = "flights_large", CASES["flights_factors"][1]
+REPEATED = {"three", "refined", *(case for case in CASES if case.startswith("flights"))}
 ALONE = ("flights_large", "refined_p50")  # once, in this order
 
 
@@ -129,7 +130,7 @@ def main(scale, repeats, wanted):
         # With one seed, two fits could share generated code and spare the second its compiling.
         seed = repeat * len(CASES) + list(CASES).index(case)
         path = str(path_of(table, scale))
-        for _ in range(2):
+        for _ in range(2 if case in REPEATED - set(ALONE) else 3):
             timed(f"floor_{case}", floor, path, options, report=report)
         timed(case, fit, path, options | {"seed": seed}, report=report)
 
@@ -138,7 +139,7 @@ def main(scale, repeats, wanted):
     # Interleaved, so that a slow spell on the machine falls on every case alike.
     for repeat in range(repeats):
         for case in cases:
-            if case not in ALONE:
+            if case not in ALONE and (case in REPEATED or repeat == repeats // 2):
                 run(case, repeat)
     for case in ALONE:  # they would push the other tables out of the page cache
         if case in cases:

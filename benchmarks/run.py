@@ -24,8 +24,7 @@ FASTEST = ("pinball_pfn", "r_quantreg")
 PARTS = {
     "spark": (
         "ours",
-        {"refined": PEERS, "refined_nine": FASTEST[:1]}
-        | dict.fromkeys(("flights_numbers", "flights_factors"), FASTEST),
+        dict.fromkeys(("refined", "flights_numbers", "flights_factors"), FASTEST),
     ),
 }
 
@@ -54,10 +53,8 @@ def measure(module, *args, limit=None):
                 peak[0] = 0
             elif record:
                 results.append(record | {"peak_mb": peak[0] / 2**20})
-                print(
-                    f"{record['case']}: {record['seconds']:.2f} s {record.get('peer') or record.get('stages', '')}",
-                    flush=True,
-                )
+                detail = record.get("peer") or record.get("stages", "")
+                print(f"{record['case']}: {record['seconds']:.2f} s {detail}", flush=True)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)

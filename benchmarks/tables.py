@@ -21,9 +21,9 @@ def path_of(name, scale):
 def generate(spark, scale, wanted):
     """Scenario I with an intercept in the fit: t₂ covariates unless the name says normal."""
 
-    def scenario(**changes):
+    def scenario(times=1.0, **changes):
         settings = {"covariates": 10} | changes
-        return simulate(spark, Scenario(**settings), int(SUBJECTS * scale), seed=1)
+        return simulate(spark, Scenario(**settings), int(SUBJECTS * scale * times), seed=1)
 
     def base():
         return spark.read.parquet(str(path_of("base", scale)))
@@ -32,7 +32,7 @@ def generate(spark, scale, wanted):
         "base": scenario,
         "normal": lambda: scenario(heavy=False),
         "shuffled": lambda: base().repartition(9, "x1").sortWithinPartitions("x2"),
-        "p50": lambda: scenario(covariates=50),
+        "p50": lambda: scenario(0.4, covariates=50),
     }
     for name, recipe in recipes.items():
         path = path_of(name, scale)

@@ -1,4 +1,4 @@
-"""Independent pieces of NumPy work, such as the quantiles of a fit, on all of the machine's cores."""
+"""Independent pieces of NumPy work, such as the quantiles of a fit, on all cores."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _MOST_THREADS = 16  # each holds a piece's arrays, and they share Python's lock between NumPy calls
 _NAME = "spark-qrsub"
 _lock, _limits = threading.Lock(), list[Any]()
@@ -45,7 +46,7 @@ def cores() -> int:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads would contend with ours. The last of several fits at once restores them."""
+    """BLAS's own threads would contend with ours. The last fit to end restores them."""
     with _lock:
         _limits.append(_limits[0] if _limits else _limiter()())
     try:

@@ -66,10 +66,8 @@ def test_no_summed_row_has_changed_sides_at_the_answer(full, made, monkeypatch):
             for k, plane in enumerate(request.planes)
             if plane.tau == solution.tau
         ][-1]
-        far = (
-            request.squared_distances(panel.x, request.residuals(panel.x, panel.y))[k]
-            >= request.reach**2
-        )
+        residuals, leverage = request.residuals(panel.x, panel.y), request.leverage.rows(panel.x, 1)
+        far = request.squared_distances(panel.x, residuals, leverage)[k] >= request.reach**2
         before, after = (panel.residual(at.beta)[far] > 0 for at in (request.planes[k], solution))
         assert far.any() and np.array_equal(before, after)
     assert_close(fit, full)

@@ -161,7 +161,8 @@ def test_contiguous_subjects_are_not_shuffled(rows, store, used):
 
 
 @pytest.mark.filterwarnings("ignore:The table's rows changed between passes")
-def test_a_table_that_changes_between_passes_is_noticed(rows, store, used):
+def test_a_table_that_changes_between_passes_is_noticed(rows, store, used, monkeypatch):
+    monkeypatch.setattr("spark_qrsub.stats.refine.passes._ONE_PASS", 0)
     # The drift only grows, so no two passes can see the same table.
     drift = f"(unix_micros(current_timestamp()) - {time.time_ns() // 1000}) / 1e10"
     table = store(rows).withColumn("y", F.expr(f"y + {drift}"))

@@ -100,6 +100,7 @@ def test_every_udf_of_a_fit_or_a_study_and_its_results_are_plain(spark, table, m
             return original(self, function, *args, **kwargs)
 
         monkeypatch.setattr(type(owner), name, spy)
+    monkeypatch.setattr("spark_qrsub.pipeline._SMALL_ROWS", 0)
     few = table.where("id < 600")
     quantreg(few, "y ~ x + g", "id", time="t", corr="ar1", size=200, sampling="exact", refine=True)
     monkeypatch.setattr("spark_qrsub.study.spread.pickle", type("Pickle", (), {"loads": load}))
