@@ -22,8 +22,8 @@ test-oldest: java .venv-oldest/ready
 	$(OLD)/python $(PYTEST) -m "not platform"
 
 # PySpark still warns of pandas 3, so it is laid over the newest stack, for the tests that lean on it.
-PANDAS_TESTS := tests/engine/intake/test_from_pandas.py tests/engine/intake/test_spark_frame.py \
-	tests/engine/runtime tests/files/test_spreadsheet.py tests/report
+PANDAS_TESTS := tests/engines/spark/convert/test_from_pandas.py tests/engines/spark/convert/test_spark_frame.py \
+	tests/engines/spark/runtime tests/files/test_spreadsheet.py tests/report
 test-pandas3: java .venv/pandas3/ready
 	PYTHONPATH=$(CURDIR)/.venv/pandas3:$(CURDIR) $(BIN)/python $(PYTEST) $(PANDAS_TESTS)
 

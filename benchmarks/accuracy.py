@@ -17,7 +17,7 @@ from spark_qrsub.options import Options, Roles
 from spark_qrsub.stats.estimate import estimate
 from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.pilot import fit_pilot
+from spark_qrsub.stats.sampling.pilot import fit_pilot
 from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 

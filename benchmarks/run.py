@@ -15,7 +15,6 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.peers import PEERS
 from benchmarks.tables import path_of
 
 RESULTS = Path(__file__).parent / "results"

@@ -18,9 +18,9 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, StructField, UserDefinedType
 
 from spark_qrsub.api import quantreg
-from spark_qrsub.engine import sql
-from spark_qrsub.engine.intake.typed_columns import Source, find_column
-from spark_qrsub.engine.predict.quantiles import with_quantiles
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark.columns.typed_columns import Source, find_column
+from spark_qrsub.engines.spark.predict.quantiles import with_quantiles
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
 from spark_qrsub.options import KEYWORDS, Keyword, Roles, quantile_names

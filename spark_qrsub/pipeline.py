@@ -9,31 +9,31 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from spark_qrsub import doubts, limits
+from spark_qrsub import diagnostics, limits
 from spark_qrsub._version import __version__
-from spark_qrsub.engine.intake.checked_table import Table, open_table
-from spark_qrsub.engine.intake.response_step import with_chosen_dither
-from spark_qrsub.engine.intake.spark_frame import for_fit
-from spark_qrsub.engine.intake.subject_ids import drawn_frame
-from spark_qrsub.engine.predict.profiles import find_profiles
-from spark_qrsub.engine.refine.passes import passes_over
-from spark_qrsub.engine.refine.start import can_start, options_to_start
-from spark_qrsub.engine.runtime.room import rows_with_room
-from spark_qrsub.engine.runtime.stages import Stages
-from spark_qrsub.engine.sampling.pilot import FittedPilot, draw_pilot, table_gram
-from spark_qrsub.engine.sampling.subsample import Subsample, draw, in_hand
-from spark_qrsub.engine.sql.names import COUNT
+from spark_qrsub.engines.sampling.pilot import FittedPilot, draw_pilot, table_gram
+from spark_qrsub.engines.sampling.start import can_start, options_to_start
+from spark_qrsub.engines.sampling.subsample import Subsample, draw, in_hand
+from spark_qrsub.engines.spark.convert.spark_frame import for_fit
+from spark_qrsub.engines.spark.refine.passes import passes_over
+from spark_qrsub.engines.spark.runtime.driver_memory import rows_with_room
+from spark_qrsub.engines.spark.runtime.stages import Stages
 from spark_qrsub.formula.parse import parse_formula
-from spark_qrsub.inference.terms import formula_terms
 from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
+from spark_qrsub.postestimation.terms import formula_terms
 from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.inference.kept import kept_for_tests
-from spark_qrsub.stats.pilot import fit_pilot
 from spark_qrsub.stats.refine.in_memory import estimate_condensed, worth_condensing
 from spark_qrsub.stats.refine.passes import refine
 from spark_qrsub.stats.refine.start import as_start, start_from_rows, starts_from_rows
+from spark_qrsub.stats.sampling.pilot import fit_pilot
+from spark_qrsub.table.checked_table import Table, open_table
+from spark_qrsub.table.names import COUNT
+from spark_qrsub.table.profiles import find_profiles
+from spark_qrsub.table.response_step import with_chosen_dither
+from spark_qrsub.table.subject_ids import drawn_frame
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -52,7 +52,7 @@ def fit_table(
     """Algorithm 1: prepare, pilot, draw, solve; then refine if asked."""
     table, stage = _prepare(df, formula, roles, options, needs_response=True)
     options = with_chosen_dither(table, options)
-    with doubts.naming_magnitudes(table), _naming_terms(table, options):
+    with diagnostics.naming_magnitudes(table), _naming_terms(table, options):
         if options.refine and not _is_small(table):
             pilot, drawn, estimates = _refine(table, options, stage)
         else:
@@ -67,12 +67,12 @@ def sample_table(
     table, stage = _prepare(df, formula, roles, options, needs_response=False)
     options = with_chosen_dither(table, options)
     plain = options.size >= table.layout.subjects or options.sampling == "uniform"
-    with doubts.naming_magnitudes(table), _naming_terms(table, options):
+    with diagnostics.naming_magnitudes(table), _naming_terms(table, options):
         with stage("pilot"):
             pilot = None if plain else draw_pilot(table, options)
         with stage("draw"):
             drawn = draw(table, pilot, options)
-    return _frame(drawn, roles), list(doubts.about_draw(table, drawn, options))
+    return _frame(drawn, roles), list(diagnostics.about_draw(table, drawn, options))
 
 
 def _prepare(
@@ -164,8 +164,8 @@ def _naming_terms(table: Table, options: Options) -> Iterator[None]:
         if not error.whole and (options.refine or options.size < table.layout.subjects):
             found = dependences(table_gram(table, error.basis), error.basis)
             if not found:
-                raise doubts.missed(error.found, table.design.names, options) from None
-        raise doubts.collinear(found, table.design.names) from None
+                raise diagnostics.missed(error.found, table.design.names, options) from None
+        raise diagnostics.collinear(found, table.design.names) from None
 
 
 def _model(
@@ -203,14 +203,14 @@ def _model(
         ),
         notes=(
             *notes,
-            *doubts.readings(table, options),
-            *doubts.about_rare_cells(drawn),
-            *doubts.about_refined(estimates),
-            *(() if options.refine else doubts.about_refining(estimates, drawn.probability)),
+            *diagnostics.readings(table, options),
+            *diagnostics.about_rare_cells(drawn),
+            *diagnostics.about_refined(estimates),
+            *(() if options.refine else diagnostics.about_refining(estimates, drawn.probability)),
         ),
         warnings=(
-            *doubts.about_draw(table, drawn, options),
-            *doubts.about_estimates(estimates, table.design.names, layout, options),
+            *diagnostics.about_draw(table, drawn, options),
+            *diagnostics.about_estimates(estimates, table.design.names, layout, options),
         ),
         version=__version__,
         r1=estimates.r1,

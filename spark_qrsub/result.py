@@ -13,12 +13,12 @@ import pandas as pd
 from spark_qrsub.errors import FitWarning, InputError
 from spark_qrsub.files import model_file
 from spark_qrsub.formula.variable import Variable, inputs_of
-from spark_qrsub.inference import comparisons
-from spark_qrsub.inference.curves import curves
-from spark_qrsub.inference.hypothesis import tau_position
 from spark_qrsub.model import Model, checked_level
 from spark_qrsub.options import quantile_names
 from spark_qrsub.options.kinds import SWITCH
+from spark_qrsub.postestimation import comparisons
+from spark_qrsub.postestimation.curves import curves
+from spark_qrsub.postestimation.hypothesis import tau_position
 from spark_qrsub.report.regression_table import InTables
 from spark_qrsub.report.summary import Summary
 
@@ -157,9 +157,9 @@ class Fit(InTables):
         With interval=0.95, each has q50_low and q50_high beside it: the confidence interval of the
         fitted quantile, not a range for new observations.
         """
-        from spark_qrsub.engine.intake.spark_frame import for_prediction
-        from spark_qrsub.engine.predict.quantiles import predict
-        from spark_qrsub.files.read.missing import extend_masked
+        from spark_qrsub.engines.spark.convert.spark_frame import for_prediction
+        from spark_qrsub.engines.spark.predict.quantiles import predict
+        from spark_qrsub.readers.missing import extend_masked
 
         model = self._model
         names = quantile_names(prefix, model.options.tau)
@@ -177,9 +177,9 @@ class Fit(InTables):
 
         `r1` is the share of the loss removed, against the best constant for that same table.
         """
-        from spark_qrsub.engine.intake.spark_frame import for_prediction
-        from spark_qrsub.engine.predict.quantiles import score
-        from spark_qrsub.files.read.missing import masked
+        from spark_qrsub.engines.spark.convert.spark_frame import for_prediction
+        from spark_qrsub.engines.spark.predict.quantiles import score
+        from spark_qrsub.readers.missing import masked
 
         m = self._model
         weight = [] if weights is None else [Variable.named(weights)]

@@ -4,9 +4,9 @@ import numpy as np
 
 from spark_qrsub import Fit
 from spark_qrsub.formula.parse import build_design, parse_formula
-from spark_qrsub.inference.terms import formula_terms
 from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
+from spark_qrsub.postestimation.terms import formula_terms
 from spark_qrsub.stats.inference.kept import kept_for_tests
 from spark_qrsub.stats.panel import Panel, starts_of
 from tests.panels import fit_panel

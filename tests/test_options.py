@@ -9,9 +9,9 @@ import pytest
 
 from spark_qrsub import InputError, draw_subsample, quantreg
 from spark_qrsub.cli.flags import make_parser, settings_of
-from spark_qrsub.inference.hypothesis import tau_position
 from spark_qrsub.ml import QuantileRegression, _param_name
 from spark_qrsub.options import KEYWORDS, Options, Roles, quantile_names
+from spark_qrsub.postestimation.hypothesis import tau_position
 
 each_keyword = pytest.mark.parametrize("keyword", KEYWORDS.values(), ids=list(KEYWORDS))
 

@@ -8,13 +8,13 @@ import pytest
 from scipy.stats import norm
 
 from spark_qrsub import FitWarning, InputError, load, quantreg
-from spark_qrsub.engine.intake.typed_columns import Source
-from spark_qrsub.engine.predict.quantiles import with_quantiles
-from spark_qrsub.engine.runtime.actions import collect
-from spark_qrsub.engine.sql.design_sql import code_column
-from spark_qrsub.engine.sql.names import number_column
+from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.predict.quantiles import with_quantiles
+from spark_qrsub.engines.spark.runtime.actions import collect
+from spark_qrsub.engines.spark.sql.design_sql import code_column
 from spark_qrsub.files import model_file
-from spark_qrsub.inference.within_between import within_less_between
+from spark_qrsub.postestimation.within_between import within_less_between
+from spark_qrsub.table.names import number_column
 from tests.panels import errors, fit_panel, to_panel, visits
 from tests.reference import terms
 

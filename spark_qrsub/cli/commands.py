@@ -15,13 +15,13 @@ from spark_qrsub.cli.flags import settings_of
 from spark_qrsub.cli.run import PART_FILES, Run, model_needs
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
-from spark_qrsub.files.read import Needs
 from spark_qrsub.files.spreadsheet import RUNNABLE, as_text, to_csv
 from spark_qrsub.files.storage import is_uri
 from spark_qrsub.formula.variable import inputs_of
-from spark_qrsub.inference.comparisons import comparable, equal_slopes
 from spark_qrsub.model import Model, checked_level
 from spark_qrsub.pipeline import fit_table, sample_table
+from spark_qrsub.postestimation.comparisons import comparable, equal_slopes
+from spark_qrsub.readers import Needs
 from spark_qrsub.result import Fit
 
 
@@ -143,7 +143,7 @@ def _predict_needs(model: Model, scoring: bool) -> Needs:
 
 
 def _csv_writer(rows: Any) -> Any:
-    from spark_qrsub.engine.sql import literal
+    from spark_qrsub.engines.spark.sql import literal
 
     cells = [
         f"regexp_replace(c{k}, {literal(RUNNABLE)}, {literal(chr(39))})"

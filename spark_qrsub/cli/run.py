@@ -18,17 +18,17 @@ from pyspark.sql import functions as F
 
 from spark_qrsub.cli.output import Output
 from spark_qrsub.cli.progress import progress
-from spark_qrsub.engine.intake.arrow_types import UNNAMED_INDEX
-from spark_qrsub.engine.runtime.session import start_session
-from spark_qrsub.engine.runtime.stages import Stages
+from spark_qrsub.engines.spark.runtime.session import start_session
+from spark_qrsub.engines.spark.runtime.stages import Stages
 from spark_qrsub.errors import InputError
-from spark_qrsub.files.read import Needs, Table, read_catalog, read_options, read_table
-from spark_qrsub.files.read.footers import NANOSECONDS, nanoseconds_allowed
 from spark_qrsub.files.storage import is_uri
-from spark_qrsub.formula import words
+from spark_qrsub.formula import tokens
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.formula.variable import Variable, inputs_of, steps_of
 from spark_qrsub.options import Options, Roles
+from spark_qrsub.readers import Needs, Table, read_catalog, read_options, read_table
+from spark_qrsub.readers.footers import NANOSECONDS, nanoseconds_allowed
+from spark_qrsub.table.frames.arrow_types import UNNAMED_INDEX
 
 _SMALL_FILE = 20e6  # bytes
 PART_FILES = r"part-.*|_SUCCESS|_(started|committed)_.*"  # what a DataFrameWriter leaves
@@ -152,7 +152,7 @@ def model_needs(formula: str, roles: Roles, fits: Iterable[Options], needs_respo
     computed = [v for v in written if not v.bare and not v.categorical]
     numbers = inputs_of(v for v in (parsed.response, *computed) if not v.steps)
     # 2L is a number, unless the file has a column of that name.
-    integers = [word for word in words.integers(formula) if word not in used]
+    integers = [word for word in tokens.integers(formula) if word not in used]
     return Needs(
         ids=(*roles.ids, *removed),
         times=() if roles.time is None else (roles.time,),

@@ -51,8 +51,8 @@ def _write_local(path: str, text: str) -> None:
 
 def _write_uri(uri: str, text: str) -> None:
     """The DataFrame API cannot name a file, so this makes a folder with the text as its part."""
-    from spark_qrsub.engine.runtime.session import active_session
-    from spark_qrsub.files.read.disks import SparkDisk
+    from spark_qrsub.engines.spark.runtime.session import active_session
+    from spark_qrsub.readers.disks import SparkDisk
 
     spark, uri = active_session(), uri.rstrip("/")
     disk = SparkDisk(spark)
@@ -95,7 +95,7 @@ def _read_local(path: str, in_folder: str) -> bytes:
 
 
 def _read_uri(uri: str, in_folder: str) -> bytes:
-    from spark_qrsub.engine.runtime.session import active_session
+    from spark_qrsub.engines.spark.runtime.session import active_session
 
     try:
         files = active_session().read.format("binaryFile").load(uri)

@@ -14,7 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula import functions, words
+from spark_qrsub.formula import functions, tokens
 from spark_qrsub.formula.bases import Polynomial, Spline
 from spark_qrsub.formula.syntax import Syntax, is_negation
 from spark_qrsub.formula.variable import Argument, Step, Variable
@@ -52,16 +52,16 @@ def read_call(text: str, columns: Collection[str] = ()) -> Variable:
     2L is a number, unless it is one of the `columns` or only a column could stand there.
     """
     # R's x^2 would otherwise be Python's exclusive-or, which binds less tightly than +.
-    text = words.respell_signs(text[1:-1] if text[:1] + text[-1:] == "{}" else text, {"^": "**"})
-    text = words.without_packages(text)
-    if package := re.search(r"([\w.]+):::?[\w.]+\(", re.sub(rf"{words.STRING}|`[^`]*`", "", text)):
+    text = tokens.respell_signs(text[1:-1] if text[:1] + text[-1:] == "{}" else text, {"^": "**"})
+    text = tokens.without_packages(text)
+    if package := re.search(r"([\w.]+):::?[\w.]+\(", re.sub(rf"{tokens.STRING}|`[^`]*`", "", text)):
         raise InputError(
             f"Cannot use {text[:200]!r} in a formula: of R's packages it knows "
-            f"{', '.join(words.PACKAGES)}, and not {package[1]}. Compute that as a column first."
+            f"{', '.join(tokens.PACKAGES)}, and not {package[1]}. Compute that as a column first."
         )
     errors = []
     for form in dict.fromkeys(
-        [words.plain_integers(text, columns), words.plain_integers(text), text]
+        [tokens.plain_integers(text, columns), tokens.plain_integers(text), text]
     ):
         try:
             return parse_call(form)

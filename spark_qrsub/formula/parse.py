@@ -16,7 +16,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from spark_qrsub import limits
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula import words
+from spark_qrsub.formula import tokens
 from spark_qrsub.formula.design import Column, Design, Factor
 from spark_qrsub.formula.expansion import check_terms, refuse_explosion
 from spark_qrsub.formula.expression import is_offset, read_call
@@ -66,7 +66,7 @@ class Formula:
         A word such as 2L is then a column, if there is one of that name.
         """
         if not self.open_ended:
-            named = set(words.integers(self.text)) & set(names)
+            named = set(tokens.integers(self.text)) & set(names)
             return parse_formula(self.text, None, named) if named else self
         left_out = {_as_in(names, name) for name in (*taken, *self.response.inputs) if name}
         others = [name for name in names if name not in left_out]
@@ -89,7 +89,7 @@ def parse_formula(
         raise InputError(f"The formula must be text, {_EXAMPLE}; got {type(text).__name__}.")
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(f"The formula is longer than {limits.FORMULA_CHARACTERS:,} characters.")
-    pieces = list(words.pieces(words.respell_signs(text, {"^": "**"})))
+    pieces = list(tokens.pieces(tokens.respell_signs(text, {"^": "**"})))
     if pieces.count("~") != 1 or not "".join(pieces[: pieces.index("~")]).strip():
         raise _shapeless()
     tilde = pieces.index("~")
@@ -138,9 +138,9 @@ def _shapeless() -> InputError:
 
 def _response(left: str, names: Collection[str]) -> Variable:
     """The left side is arithmetic, as in R."""
-    left = words.respell_signs(left, {"{": "(", "}": ")"}).strip()
+    left = tokens.respell_signs(left, {"{": "(", "}": ")"}).strip()
     response = (
-        Variable.named(words.unquoted(left)) if words.is_name(left) else read_call(left, names)
+        Variable.named(tokens.unquoted(left)) if tokens.is_name(left) else read_call(left, names)
     )
     if response.categorical or response.width or is_offset(response):
         raise InputError(f"The formula needs exactly one numeric response before '~', {_EXAMPLE}.")
@@ -163,11 +163,11 @@ def _skeleton(
     for piece in pieces:
         if piece == ".":
             parts.append(f" ({'+'.join(stand_in(Variable.named(n)) for n in others or '.')}) ")
-        elif words.integers(piece) == [piece] and "".join(parts).rstrip().endswith("**"):
-            parts.append(words.plain_integers(piece))
-        elif words.is_name(piece):
-            parts.append(stand_in(Variable.named(words.unquoted(piece))))
-        elif words.is_expression(piece):
+        elif tokens.integers(piece) == [piece] and "".join(parts).rstrip().endswith("**"):
+            parts.append(tokens.plain_integers(piece))
+        elif tokens.is_name(piece):
+            parts.append(stand_in(Variable.named(tokens.unquoted(piece))))
+        elif tokens.is_expression(piece):
             parts.append(stand_in(read_call(piece, names)))
         else:
             parts.append(piece)

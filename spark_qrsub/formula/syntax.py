@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 from spark_qrsub import limits
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula import words
+from spark_qrsub.formula import tokens
 from spark_qrsub.formula.variable import Level
 
 # As Python's words, R's signs bind as they do in R: less tightly than a comparison.
@@ -39,10 +39,10 @@ class Syntax:
         self.text = text
         self._written: dict[str, str] = {}  # by its stand-in, each name with any backticks
         try:
-            hidden = words.WORD.sub(self._hide, text)
-            if re.search(r"[#\\]", words.WORD.sub("", hidden)):  # Python would skip a comment
+            hidden = tokens.WORD.sub(self._hide, text)
+            if re.search(r"[#\\]", tokens.WORD.sub("", hidden)):  # Python would skip a comment
                 raise SyntaxError
-            signs = rf"{words.STRING}|&&?|\|\|?|!(?!=)|~"
+            signs = rf"{tokens.STRING}|&&?|\|\|?|!(?!=)|~"
             hidden = re.sub(signs, lambda m: _LOGIC.get(m[0], m[0]), hidden)
             self.tree = ast.parse(" ".join(hidden.splitlines()).strip(), mode="eval").body
             _tighten_negations(self.tree)
@@ -57,7 +57,7 @@ class Syntax:
     def spelled(self, node: ast.expr) -> str:
         """The node's text, with standard spacing."""
         known = _SIGNS | self._written
-        pattern = rf"{words.STRING}|\bnot |~|\w+"
+        pattern = rf"{tokens.STRING}|\bnot |~|\w+"
         return re.sub(pattern, lambda m: known.get(m[0], m[0]), ast.unparse(node))
 
     def _hide(self, word: re.Match[str]) -> str:
@@ -78,12 +78,12 @@ class Syntax:
                 raise self.refuse("write Q('name'), with the column's name between quotes.")
             return name
         word = self.word(node)
-        return None if word is None else words.unquoted(word)
+        return None if word is None else tokens.unquoted(word)
 
     def function(self, node: ast.expr | None) -> str | None:
         if not isinstance(node, ast.Call):
             return None
-        return re.sub(r"^(np|numpy)\.", "", words.unquoted(self.word(node.func) or ""))
+        return re.sub(r"^(np|numpy)\.", "", tokens.unquoted(self.word(node.func) or ""))
 
     def bound(
         self,

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from spark_qrsub.formula import words
+from spark_qrsub.formula import tokens
 
 Level = str | int | float | bool
 
@@ -121,8 +121,8 @@ class Variable:
     def spelling(self) -> str:
         """As it would be written inside I()."""
         if self.bare:
-            return words.spelled(self.text)
-        if len(list(words.pieces(self.text))) > 1:
+            return tokens.spelled(self.text)
+        if len(list(tokens.pieces(self.text))) > 1:
             return f"({self.text})"
         return self.text[1:] if self.text.startswith("I(") else self.text
 

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from spark_qrsub.inference.curves import Curves
+from spark_qrsub.postestimation.curves import Curves
 from spark_qrsub.report.plots import MOST_PANELS, grid_of, plain
 
 _LABEL_INCHES = 0.13  # the height of a line's label

@@ -14,8 +14,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.inference.comparisons import simultaneous
 from spark_qrsub.model import Model
+from spark_qrsub.postestimation.comparisons import simultaneous
 
 BLUE, ORANGE = "#0072b2", "#d55e00"  # told apart with any colour vision
 MOST_PANELS = 32

@@ -8,9 +8,9 @@ from html import escape
 
 import numpy as np
 
-from spark_qrsub.inference.comparisons import comparable, equal_slopes
-from spark_qrsub.inference.within_between import pairs, within_less_between
 from spark_qrsub.model import Model
+from spark_qrsub.postestimation.comparisons import comparable, equal_slopes
+from spark_qrsub.postestimation.within_between import pairs, within_less_between
 
 _TITLE = "Quantile regression for longitudinal data"
 _HEADER = ("term", "estimate", "std. error", "t", "p-value", "2.5%", "97.5%")

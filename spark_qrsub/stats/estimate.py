@@ -8,17 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats import goodness, threads
-from spark_qrsub.stats.bandwidth import PaperBandwidth
+from spark_qrsub.stats import threads
 from spark_qrsub.stats.basis import Basis, RankDeficient, dependences, gram
-from spark_qrsub.stats.equations import Equations
-from spark_qrsub.stats.guard import guarded
-from spark_qrsub.stats.influence import Subjects, joint_covariances
+from spark_qrsub.stats.inference import goodness
+from spark_qrsub.stats.inference.hausman import Comparison, compare
+from spark_qrsub.stats.inference.influence import Subjects, joint_covariances
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.penalty import Path, select
-from spark_qrsub.stats.pilot import Layout, Pilot
-from spark_qrsub.stats.reweighting import Comparison, compare
-from spark_qrsub.stats.solve import Solution, solve
+from spark_qrsub.stats.penalty.selection import Path, select
+from spark_qrsub.stats.sampling.pilot import Layout, Pilot
+from spark_qrsub.stats.solver.bandwidth import PaperBandwidth
+from spark_qrsub.stats.solver.equations import Equations
+from spark_qrsub.stats.solver.smoothing_bias import guarded
+from spark_qrsub.stats.solver.solve import Solution, solve
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import RankDeficient
 from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.pilot import (
+from spark_qrsub.stats.refine.in_memory import refine_panel, start_in_memory
+from spark_qrsub.stats.refine.start import START_ROWS, as_start, starts_from_rows
+from spark_qrsub.stats.sampling.pilot import (
     Layout,
     Patch,
     Pilot,
@@ -19,9 +21,7 @@ from spark_qrsub.stats.pilot import (
     make_scorer,
     thin_terms,
 )
-from spark_qrsub.stats.refine.in_memory import refine_panel, start_in_memory
-from spark_qrsub.stats.refine.start import START_ROWS, as_start, starts_from_rows
-from spark_qrsub.stats.sampling import exact
+from spark_qrsub.stats.sampling.probabilities import exact
 
 
 def layout_of(panel: Panel, intercept: bool) -> Layout:

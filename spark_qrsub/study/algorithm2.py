@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.equations import Equations, check_losses
 from spark_qrsub.stats.memory import layout_of
+from spark_qrsub.stats.solver.equations import Equations, check_losses
 from spark_qrsub.study.cells import Record, fit_grid
 from spark_qrsub.study.scenarios import Scenario
 

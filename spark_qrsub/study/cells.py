@@ -15,7 +15,7 @@ from spark_qrsub.stats.basis import RankDeficient
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.memory import Sampler
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.pilot import Layout
+from spark_qrsub.stats.sampling.pilot import Layout
 
 Record = dict[str, Any]
 LABELS = ["corr", "tau", "size", "sampling", "mix", "method"]

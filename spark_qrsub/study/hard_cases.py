@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.diagnostics import FEW_SCORING, scoring_subjects
 from spark_qrsub.stats.estimate import Estimates
+from spark_qrsub.stats.inference.symptoms import FEW_SCORING, scoring_subjects
 from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.study.cells import Record, fit_grid
 from spark_qrsub.study.hard_panels import RESPONSES, frequent_visitors, scored_panel, spread_panel

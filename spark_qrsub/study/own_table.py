@@ -12,16 +12,16 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
-from spark_qrsub.engine.intake.checked_table import open_table
-from spark_qrsub.engine.intake.response_step import with_chosen_dither
-from spark_qrsub.engine.intake.typed_columns import Source
-from spark_qrsub.engine.sampling.subsample import draw
+from spark_qrsub.engines.sampling.subsample import draw
+from spark_qrsub.engines.spark.columns.typed_columns import Source
 from spark_qrsub.errors import ConvergenceError, FitWarning, InputError
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.pipeline import fit_table
 from spark_qrsub.study.cells import Record, labels, resample
 from spark_qrsub.study.spread import spread
+from spark_qrsub.table.checked_table import open_table
+from spark_qrsub.table.response_step import with_chosen_dither
 
 _SHIPPED_BYTES = 100e6  # a table this small is copied to every task
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri, stdtrit
 
-from spark_qrsub.stats.correlation import Correlation
 from spark_qrsub.stats.panel import Panel, starts_of
+from spark_qrsub.stats.solver.correlation import Correlation
 
 # The errors' true correlation, and whether they are t₃ rather than normal.
 SCENARIOS = {

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from spark_qrsub.engine.runtime.portable import dumps, portable
-from spark_qrsub.engine.runtime.stages import Stages
+from spark_qrsub.engines.spark.runtime.portable import dumps, portable
+from spark_qrsub.engines.spark.runtime.stages import Stages
 from spark_qrsub.study.cells import Record
 
 _BATCHES = 10  # each is one Spark job, and one line of progress

@@ -14,7 +14,7 @@ from spark_qrsub.cli import commands, main
 from spark_qrsub.cli import run as run_module
 from spark_qrsub.cli.filesystems import LocalFiles
 from spark_qrsub.cli.progress import progress
-from spark_qrsub.files.read.footers import nanoseconds_allowed
+from spark_qrsub.readers.footers import nanoseconds_allowed
 
 MODEL = ["--formula", "y ~ x + z + g", "--subject", "id", "--time", "t", "--corr", "ar1"]
 BASE = [*MODEL, "--tau", "0.25", "0.5", "0.75", "--size", "500", "--seed", "3"]

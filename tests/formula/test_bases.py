@@ -1,4 +1,4 @@
-"""The bases on arrays. tests/engine/intake/steps compares their SQL with R."""
+"""The bases on arrays. tests/table/transforms compares their SQL with R."""
 
 from fractions import Fraction
 

@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_qrsub import InputError
-from spark_qrsub.doubts.steps import about_own_response
-from spark_qrsub.engine.intake.penalized_terms import penalty_roles
+from spark_qrsub.diagnostics.steps import about_own_response
 from spark_qrsub.formula.expression import parse_call
 from spark_qrsub.formula.functions import KNOWN
 from spark_qrsub.formula.parse import build_design, parse_formula
 from spark_qrsub.formula.surprises import surprises
+from spark_qrsub.table.penalized_terms import penalty_roles
 
 COLUMNS = ["id", "t", "w", "y", "x", "a b", "z"]
 

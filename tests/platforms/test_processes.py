@@ -98,7 +98,7 @@ def test_a_model_and_a_pipeline_predict_the_same_in_a_new_process(table, base_fi
     program = """
 from pyspark.ml import PipelineModel
 from spark_qrsub import load
-from spark_qrsub.engine.runtime.session import start_session
+from spark_qrsub.engines.spark.runtime.session import start_session
 few = start_session().read.parquet("few.parquet")
 both = load("model.json").predict(PipelineModel.load("pipeline").transform(few))
 print([list(row) for row in both.select("prediction", "q25").collect()])

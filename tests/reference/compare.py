@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from spark_qrsub.doubts import about_estimates
+from spark_qrsub.diagnostics import about_estimates
 from spark_qrsub.options import Options
 from spark_qrsub.stats.memory import layout_of
 from tests.panels import REAL, errors, fit_panel, real_panel

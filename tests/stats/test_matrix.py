@@ -3,9 +3,9 @@ import pytest
 from scipy.sparse import random as random_sparse
 
 from spark_qrsub.stats import matrix
-from spark_qrsub.stats.forms import Form
 from spark_qrsub.stats.matrix import Matrix, quadratic
 from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.quadratic_bounds import Form
 from tests.panels import errors, fit_panel
 
 ROWS = 900

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from spark_qrsub.doubts import about_estimates, about_refined, about_refining
+from spark_qrsub.diagnostics import about_estimates, about_refined, about_refining
 from spark_qrsub.errors import NoRoom
 from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import RankDeficient
-from spark_qrsub.stats.forms import centred_forms
 from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.quadratic_bounds import centred_forms
 from spark_qrsub.stats.refine import blocks, passes, plan
 from spark_qrsub.stats.refine.in_memory import estimate_condensed, worth_condensing
 from spark_qrsub.stats.refine.request import Plane

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import Equations, check_losses
-from spark_qrsub.stats.goodness import r1
-from spark_qrsub.stats.kernel import sign_score
+from spark_qrsub.stats.inference.goodness import r1
+from spark_qrsub.stats.solver.correlation import Correlation
+from spark_qrsub.stats.solver.equations import Equations, check_losses
+from spark_qrsub.stats.solver.kernel import sign_score
 from tests.panels import (
     STRUCTURES,
     dense_correlation,

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from spark_qrsub.options import Options, Roles
-from spark_qrsub.stats.equations import Equations
+from spark_qrsub.stats.solver.equations import Equations
 from spark_qrsub.study import algorithm2, experiments, own_table
 from spark_qrsub.study.experiments import EXPERIMENTS
 from spark_qrsub.study.figures import figures

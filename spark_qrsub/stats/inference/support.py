@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_qrsub.stats.equations import invert
-from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.inference.influence import Subjects
+from spark_qrsub.stats.solver.equations import invert
 
 
 @dataclass(frozen=True)

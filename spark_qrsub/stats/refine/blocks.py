@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from spark_qrsub.stats.bandwidth import Bandwidth
-from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import check_losses
-from spark_qrsub.stats.kernel import sign_score, smoothed
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine.condensed import Band, Condensed, Picked
 from spark_qrsub.stats.refine.request import Request
+from spark_qrsub.stats.solver.bandwidth import Bandwidth
+from spark_qrsub.stats.solver.correlation import Correlation
+from spark_qrsub.stats.solver.equations import check_losses
+from spark_qrsub.stats.solver.kernel import sign_score, smoothed
 
 Piece = tuple[np.ndarray, list[Any]]  # numbers that add up over blocks, and things that are listed
 OfBlock = Callable[[Panel, np.ndarray], Piece]  # given a well-mixed 64-bit key for each subject

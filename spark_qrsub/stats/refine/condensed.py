@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import Equations, Point, Widths, invert, sandwich
-from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.inference.influence import Subjects
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel, starts_of
+from spark_qrsub.stats.solver.correlation import Correlation
+from spark_qrsub.stats.solver.equations import Equations, Point, Widths, invert, sandwich
 
 _CHUNK_VALUES = 200_000
 

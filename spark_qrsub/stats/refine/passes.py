@@ -11,30 +11,30 @@ import numpy as np
 from spark_qrsub.errors import ConvergenceError, NoRoom
 from spark_qrsub.options import Options
 from spark_qrsub.stats import threads
-from spark_qrsub.stats.bandwidth import (
+from spark_qrsub.stats.basis import RankDeficient, dependences
+from spark_qrsub.stats.estimate import Estimates
+from spark_qrsub.stats.inference.influence import Summed
+from spark_qrsub.stats.matrix import Matrix, quadratic
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.penalty.norms import Penalty
+from spark_qrsub.stats.penalty.selection import penalized, select_linearised
+from spark_qrsub.stats.refine.blocks import Blocks
+from spark_qrsub.stats.refine.condensed import Condensed, CondensedEquations, Picked
+from spark_qrsub.stats.refine.plan import ROUGH_BUCKETS, Planner
+from spark_qrsub.stats.refine.reading import Reading
+from spark_qrsub.stats.refine.request import Plane, Request
+from spark_qrsub.stats.sampling.pilot import Layout
+from spark_qrsub.stats.solver.bandwidth import (
     Bandwidth,
     PaperBandwidth,
     least_scale,
     normal_density,
     residual_scale,
 )
-from spark_qrsub.stats.basis import RankDeficient, dependences
-from spark_qrsub.stats.equations import Equations, invert, sandwich
-from spark_qrsub.stats.estimate import Estimates
-from spark_qrsub.stats.guard import NARROWEST, STEP, WIDEST, guarded
-from spark_qrsub.stats.influence import Summed
-from spark_qrsub.stats.matrix import Matrix, quadratic
-from spark_qrsub.stats.newton import not_converged
-from spark_qrsub.stats.norms import Penalty
-from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.penalty import penalized, select_linearised
-from spark_qrsub.stats.pilot import Layout
-from spark_qrsub.stats.refine.blocks import Blocks
-from spark_qrsub.stats.refine.condensed import Condensed, CondensedEquations, Picked
-from spark_qrsub.stats.refine.plan import ROUGH_BUCKETS, Planner
-from spark_qrsub.stats.refine.reading import Reading
-from spark_qrsub.stats.refine.request import Plane, Request
-from spark_qrsub.stats.solve import Solution, settle, solve_at
+from spark_qrsub.stats.solver.equations import Equations, invert, sandwich
+from spark_qrsub.stats.solver.newton import not_converged
+from spark_qrsub.stats.solver.smoothing_bias import NARROWEST, STEP, WIDEST, guarded
+from spark_qrsub.stats.solver.solve import Solution, settle, solve_at
 
 _MOST_PASSES = 16
 _NOISE = 0.05  # standard errors that returning only some of the near rows may add to a term

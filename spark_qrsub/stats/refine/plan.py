@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_qrsub.stats.bandwidth import Bandwidth, PaperBandwidth
-from spark_qrsub.stats.equations import invert, sandwich
-from spark_qrsub.stats.forms import Form, centred_forms
-from spark_qrsub.stats.influence import Subjects
-from spark_qrsub.stats.kernel import smoothed
+from spark_qrsub.stats.inference.influence import Subjects
 from spark_qrsub.stats.matrix import Matrix, quadratic
-from spark_qrsub.stats.pilot import Layout
+from spark_qrsub.stats.quadratic_bounds import Form, centred_forms
 from spark_qrsub.stats.refine.request import SMOOTHED, Leverage, Plane, Request, Shape
+from spark_qrsub.stats.sampling.pilot import Layout
+from spark_qrsub.stats.solver.bandwidth import Bandwidth, PaperBandwidth
+from spark_qrsub.stats.solver.equations import invert, sandwich
+from spark_qrsub.stats.solver.kernel import smoothed
 
 _NEAR_ROWS, _NEAR_ROWS_A_TERM = 20_000, 2_000  # for each τ
 _MANY_TERMS, _FURTHER_ROWS_A_TERM = 20, 700  # further terms are mostly small levels

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_qrsub.stats.bandwidth import PaperBandwidth
-from spark_qrsub.stats.equations import Equations, invert
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine.condensed import CondensedEquations
 from spark_qrsub.stats.refine.request import Plane
-from spark_qrsub.stats.solve import Solution
+from spark_qrsub.stats.solver.bandwidth import PaperBandwidth
+from spark_qrsub.stats.solver.equations import Equations, invert
+from spark_qrsub.stats.solver.solve import Solution
 
 _ALPHA_STEP = 0.02  # the most by which α may change, times the root's move in standard errors
 _ALPHA_ERROR = 0.003

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_qrsub.stats.bandwidth import Bandwidth, PaperBandwidth
-from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.forms import Form
 from spark_qrsub.stats.matrix import Rows
+from spark_qrsub.stats.quadratic_bounds import Form
+from spark_qrsub.stats.solver.bandwidth import Bandwidth, PaperBandwidth
+from spark_qrsub.stats.solver.correlation import Correlation
 
 SMOOTHED = 0.5  # of h², in a squared width
 

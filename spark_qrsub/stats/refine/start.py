@@ -9,16 +9,16 @@ import numpy as np
 from spark_qrsub.options import Options
 from spark_qrsub.stats import threads
 from spark_qrsub.stats.basis import Basis, dependences, gram
-from spark_qrsub.stats.correlation import Correlation
-from spark_qrsub.stats.equations import Equations
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.float_range import check_range
-from spark_qrsub.stats.guard import guarded
-from spark_qrsub.stats.influence import Subjects
+from spark_qrsub.stats.inference.influence import Subjects
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.pilot import Layout
-from spark_qrsub.stats.solve import Solution, solve
+from spark_qrsub.stats.sampling.pilot import Layout
+from spark_qrsub.stats.solver.correlation import Correlation
+from spark_qrsub.stats.solver.equations import Equations
+from spark_qrsub.stats.solver.smoothing_bias import guarded
+from spark_qrsub.stats.solver.solve import Solution, solve
 
 START_ROWS = 40_000
 # Of a term's largest value; or in its own units, where the sample has only zeros.

@@ -1,0 +1,87 @@
+"""Notes and warnings on how the table was read and drawn from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spark_qrsub.diagnostics.steps import about_learned, about_own_response
+from spark_qrsub.diagnostics.wording import listed
+from spark_qrsub.engines.sampling.subsample import Subsample
+from spark_qrsub.engines.spark.columns import datetimes
+from spark_qrsub.formula.surprises import surprises
+from spark_qrsub.options import SERIAL_STRUCTURES, Options
+from spark_qrsub.stats.sampling.rare_cells import QUOTA
+from spark_qrsub.table.checked_table import Table
+from spark_qrsub.table.column_kinds import DAYS, MONTHS
+
+
+def readings(table: Table, options: Options) -> Iterator[str]:
+    """Choices made for the user that are no cause for doubt, but should be known."""
+    prepared, time = table.prepared, table.prepared.roles.time
+    numeric = (name for variable in table.design.numbers for name in variable.row_inputs)
+    for name in dict.fromkeys([*prepared.formula.response.row_inputs, *numeric]):
+        reading = table.design.readings.get(name)
+        if reading in datetimes.KINDS:
+            yield f"{name} is counted in days since 1970-01-01."
+        elif reading in (DAYS, MONTHS):
+            yield f"{name} is counted in {reading}."
+    for factor in table.design.factors:
+        if table.design.readings[factor.variable.columns[0]] == datetimes.INSTANT:
+            yield f"The levels of {factor.variable.text} are named in UTC."
+    if table.layout.uneven and options.corr != "independence":
+        yield (
+            f"{prepared.roles.weights} varies within subjects. If it corrects for dropout, use "
+            'corr="independence": a working correlation lets the number of visits bias the fit.'
+        )
+    if options.corr in SERIAL_STRUCTURES and table.layout.waves is None:
+        yield f"{time} is irregular, so a lag counts a subject's own visits."
+    elif options.corr in SERIAL_STRUCTURES:
+        yield f"A lag counts waves: the {table.layout.waves} distinct values of {time}, in order."
+    yield from about_learned(table)
+    times = table.design.learned.waves or table.decoder.times
+    if times is not None and len(times) > 1 and isinstance(times[0], str):
+        yield f"The order of {time} is {listed(list(map(str, times)))}."
+
+
+def about_formula(table: Table) -> Iterator[str]:
+    formula, source = table.prepared.formula, table.prepared.source
+    booleans = [v.text for v in formula.variables if v.bare and source.is_boolean(v.text)]
+    return surprises(formula, table.prepared.factors, booleans)
+
+
+def about_draw(table: Table, subsample: Subsample, options: Options) -> Iterator[str]:
+    yield from about_formula(table)
+    yield from about_own_response(table.prepared.formula, options.corr)
+    if table.calendars.concern:
+        yield table.calendars.concern
+    for cause, count in table.screened.dropped:
+        if cause.severity == "warn":
+            yield (
+                f"Dropped {count:,} of the rows because {cause.text}. That can bias the "
+                "quantiles: correct those values, or choose a transformation that keeps them."
+            )
+    if subsample.changed:
+        yield (
+            "The table's rows changed between passes, so the probabilities and counts may be "
+            "wrong and the result will not repeat. Write the table out first, or remove its "
+            "random step (an unseeded sample, a limit, a non-deterministic function)."
+        )
+    drawn = subsample.panel.subjects - subsample.added
+    asked = min(options.size, table.layout.subjects)
+    if not options.refine and abs(drawn - asked) > max(0.25 * asked, 4 * np.sqrt(asked)):
+        yield (
+            f"The subsample has {drawn:,} subjects, far from the {asked:,} asked for, because "
+            "the pilot misjudged the scores. The standard errors allow for it. Raise pilot_size, "
+            'or use sampling="exact".'
+        )
+
+
+def about_rare_cells(subsample: Subsample) -> Iterator[str]:
+    if subsample.added:
+        bounded = "" if subsample.quota == QUOTA else f" ({QUOTA} each would have added too many)"
+        yield (
+            f"{subsample.added:,} subjects were added to the draw, so that each rare level or "
+            f"cell has all its subjects or about {subsample.quota}{bounded}."
+        )

@@ -1,0 +1,1 @@
+"""The pilot and the draw, on either engine."""

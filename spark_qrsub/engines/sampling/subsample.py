@@ -1,0 +1,153 @@
+"""Step 2 on Spark: score the subjects, draw, and collect the subsample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engines.sampling.bucket_draw import draw_bucket
+from spark_qrsub.engines.sampling.pilot import FittedPilot, in_pilot, scorer_for
+from spark_qrsub.engines.sampling.rare_cells import find_floors
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark.runtime.actions import bucket_count, by_bucket, collect, kept
+from spark_qrsub.engines.spark.runtime.driver_memory import check_room
+from spark_qrsub.engines.spark.runtime.portable import portable
+from spark_qrsub.engines.spark.sampling.candidates import find_candidates
+from spark_qrsub.engines.spark.sql.key_filter import only_listed
+from spark_qrsub.errors import InputError
+from spark_qrsub.options import Options
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.sampling.pilot import allocate
+from spark_qrsub.stats.sampling.probabilities import Allocation, Scorer, exact
+from spark_qrsub.stats.sampling.rare_cells import QUOTA, Floors
+from spark_qrsub.table.checked_table import Table
+from spark_qrsub.table.names import ADDED, ID, KEY, PROBABILITY, UNIFORM, WITNESS, Y
+
+
+@dataclass(frozen=True)
+class Subsample:
+    panel: Panel  # raw terms as a `Matrix`, not yet weighted by 1/π
+    probability: np.ndarray
+    subjects: np.ndarray  # ids as the user spelled them
+    sampling: str  # as the option names it
+    changed: bool = False  # whether the table's rows differed between passes
+    added: int = 0  # subjects drawn only because they are in a rare cell
+    quota: int = QUOTA  # what such a cell was filled up to
+
+
+def draw(table: Table, pilot: FittedPilot | None, options: Options) -> Subsample:
+    """Without a pilot the draw is uniform, and takes everyone if `size` is at least n."""
+    layout = table.layout
+    rate = min(options.size / layout.subjects, 1.0)
+    _check_room(table, rate * layout.rows, options)
+    quota = QUOTA
+    witness = "false" if pilot is None else in_pilot(options, pilot.rate)
+    if pilot is not None and not table.complete:
+        witness = f"({witness} AND ({sql.finite(Y)} <=> true))"
+    if pilot is None or options.sampling == "uniform":
+        # Its own stage, so that a uniform draw can be the pilot of a later one with the same seed.
+        uniform = sql.uniform(KEY, options.seed, "uniform")
+        rows = table.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
+        chosen = rows.withColumn(PROBABILITY, F.lit(rate)).withColumn(ADDED, F.lit(False))
+        frame = collect(chosen.where(f"{UNIFORM} < {PROBABILITY} OR {WITNESS}"))
+    else:
+        frame, quota = _optimal(table, pilot, options, witness)
+
+    drawn = frame[frame[UNIFORM] < frame[PROBABILITY]]
+    _check_room(table, len(drawn), options)
+    panel, order = table.decoder.panel(drawn, sparse=True)
+    if panel.subjects < 2:
+        raise InputError(f"The subsample drew {panel.subjects} subjects. Raise size.")
+    first = drawn.iloc[order[panel.starts[:-1]]]
+    changed = rate == 1 and panel.rows != layout.rows
+    if pilot is not None:
+        changed = _differ(pilot.panel, table.decoder.panel(frame[frame[WITNESS]])[0])
+    probability, ids, added = (
+        first[PROBABILITY].to_numpy(),
+        first[ID].to_numpy(),
+        first[ADDED].sum(),
+    )
+    return Subsample(panel, probability, ids, options.sampling, changed, int(added), quota)
+
+
+def in_hand(table: Table, size: int) -> Subsample:
+    """A uniform subsample of up to `size` subjects, from those that the first scan picked up."""
+    screened = table.screened
+    rate = min(size / table.layout.subjects, screened.rate)
+    frame = screened.rows[screened.rows[UNIFORM] < rate]
+    panel, order = table.decoder.panel(frame, sparse=True)
+    ids = frame[ID].to_numpy()[order[panel.starts[:-1]]]
+    return Subsample(panel, np.full(panel.subjects, rate), ids, "uniform")
+
+
+def _check_room(table: Table, rows: float, options: Options) -> None:
+    what = f"size={options.size}"
+    way_out = "Lower size; refine=True then gives the full-data estimate in passes over the table."
+    if options.refine:
+        what = f"Refining starts from {options.size} whole subjects here, which"
+        way_out = 'With corr="independence" and no preset it starts from single rows.'
+    check_room(table.rows, rows, table.terms, what, way_out)
+
+
+def _differ(before: Panel, after: Panel) -> bool:
+    if before.rows != after.rows:
+        return True
+    one, two = (np.sort(np.column_stack([p.x, p.y]), axis=0) for p in (before, after))
+    return not np.allclose(one, two, rtol=1e-9, atol=0)
+
+
+def _optimal(
+    table: Table, pilot: FittedPilot, options: Options, witness: str
+) -> tuple[pd.DataFrame, int]:
+    layout, panel = table.layout, pilot.panel
+    scorer = scorer_for(table, pilot, options)
+    if options.sampling == "exact":
+        allocation = _exact_allocation(table, scorer, options)
+    else:
+        allocation = allocate(pilot.fit, scorer, layout, options)
+    probability, floors = allocation.probabilities(scorer.scores(panel)), Floors()
+    if not options.literal:
+        floors = find_floors(table, pilot, probability, options.size)
+    # Long subjects are the likeliest to be drawn, so the rows can far exceed r times the mean.
+    share = probability @ panel.visits / panel.rows
+    _check_room(table, share * layout.rows, options)
+
+    uniform = sql.uniform(KEY, options.seed, "draw")
+    candidates = find_candidates(
+        table, panel, scorer, allocation, floors, uniform, in_pilot(options, pilot.rate)
+    )
+
+    def scored(rows: DataFrame, whole_below: float) -> pd.DataFrame:
+        rows = rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
+        schema = rows.withColumn(PROBABILITY, F.lit(1.0)).withColumn(ADDED, F.lit(False)).schema
+        buckets = bucket_count(candidates.share * layout.rows, table.terms)
+        task = partial(draw_bucket, table.decoder, scorer, allocation, floors, whole_below)
+        return collect(by_bucket(rows, buckets).applyInPandas(portable(task), schema))
+
+    frame = scored(candidates.rows, candidates.whole_below)
+    partial_rows = (frame[UNIFORM] >= candidates.whole_below) & ~frame[WITNESS]
+    if partial_rows.any():
+        rows = only_listed(table.rows, frame[KEY][partial_rows].unique())
+        parts = [frame[~partial_rows], scored(rows, 1.0)]
+        frame = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    return frame, floors.quota
+
+
+def _exact_allocation(table: Table, scorer: Scorer, options: Options) -> Allocation:
+    """Theorem 3.1. At most r scores can reach T, so only those and one sum are collected."""
+    decoder, layout = table.decoder, table.layout
+
+    def scores(frame: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({"z": scorer.scores(decoder.panel(frame)[0])})
+
+    buckets = by_bucket(table.rows.drop(ID), bucket_count(layout.rows, table.terms))
+    with kept(buckets.applyInPandas(portable(scores), "z double")) as everyone:
+        total = everyone.selectExpr("sum(z)").collect()[0][0]
+        largest = collect(everyone.orderBy(F.desc("z")).limit(options.size))["z"].to_numpy()
+    rest = max(total - largest.sum(), 0.0)
+    return exact(largest, rest, layout.subjects, options.size, options.mix)

@@ -1,0 +1,129 @@
+"""The exact count of subjects, and the checks that need all of a subject's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.errors import InputError
+from spark_qrsub.table.model_columns import Prepared
+from spark_qrsub.table.names import ID, KEY, TIME, WEIGHT
+from spark_qrsub.table.times.waves import Outline
+
+FEW_WAVES = 64  # as many as a long has bits
+_BITMAP_WAVES = 16
+_PACKED_VISITS = 20  # a sample with a longer subject suggests that some counter would overflow
+
+
+@dataclass(frozen=True)
+class Census:
+    subjects: int
+    longest: int  # no subject has more rows
+    uneven: bool  # whether some subject's rows differ in weight
+
+
+def are_waves(times: int, visits: Callable[[], float]) -> bool:
+    """Many distinct times are waves only if a subject's mean `visits` are a fair share of them."""
+    return times > 0 and (times <= FEW_WAVES or times <= 10 * visits())
+
+
+def take_census(
+    prepared: Prepared, frame: DataFrame, outline: Outline, some_keys: pd.Series
+) -> Census:
+    """Raises `InputError` for a repeated (subject, time).
+
+    `some_keys` is a random sample, which only chooses the fastest of three ways to count.
+    """
+    times = outline.times
+    few = times is not None and len(times) <= FEW_WAVES
+    weighted = WEIGHT in prepared.columns
+    dense = len(some_keys) > 0 and int(some_keys.max()) - int(some_keys.min()) < 4 * outline.rows
+    short = dense and some_keys.value_counts().max() <= _PACKED_VISITS
+    untimed = TIME not in prepared.columns
+    if short and untimed and not weighted and (census := _packed_counts(frame)):
+        return census
+    if times is not None and len(times) <= _BITMAP_WAVES and dense and not weighted:
+        groups = _bitmaps(frame, [sql.literal(time) for time in times])
+    else:
+        distinct = f"count(DISTINCT {TIME})" if TIME in prepared.columns else "count(*)"
+        if times is not None and few:
+            wave = f"int(array_position({sql.array(times)}, {TIME}))"
+            distinct = f"bit_count(bit_or(shiftleft(1L, {wave})))"
+        varies = f"min({WEIGHT}) != max({WEIGHT})" if weighted else "false"
+        groups = frame.groupBy(KEY).agg(
+            F.expr("count(*) AS visits"),
+            F.expr(f"{distinct} AS seen"),
+            F.expr(f"{varies} AS varies"),
+        )
+        groups = groups.withColumn("subjects", F.lit(1))
+    subjects, longest, repeats, varying = groups.selectExpr(
+        "sum(subjects)", "max(visits)", "max(visits - seen)", "max(varies)"
+    ).collect()[0]
+    if repeats:
+        _refuse_repeat(prepared)
+    # With few waves their number is the bound, so that both ways of counting give the same.
+    return Census(subjects or 0, len(times) if times and few else longest or 0, bool(varying))
+
+
+def _packed_counts(frame: DataFrame) -> Census | None:
+    """Ids that lie close together are counted eight to a long, with six bits for each one's rows.
+
+    None if a counter overflowed, which its carry shows as rows gone missing.
+    """
+    one = f"shiftleft(1L, 6 * int({KEY} & 7))"
+    # A sum of doubles cannot throw, and is exact for as long as the counters hold.
+    groups = frame.groupBy(F.expr(f"shiftright({KEY}, 3)")).agg(
+        F.expr("count(*) AS visits"), F.expr(f"bigint(least(sum(double({one})), 1e18D)) AS packed")
+    )
+    counters = [f"(shiftright(packed, {6 * k}) & 63)" for k in range(8)]
+    subjects, longest, lost = groups.selectExpr(
+        f"sum({' + '.join(f'int({counter} > 0)' for counter in counters)})",
+        f"max(greatest({', '.join(counters)}))",
+        f"max(visits - ({' + '.join(counters)}))",
+    ).collect()[0]
+    return None if lost != 0 else Census(subjects, longest, False)
+
+
+def _bitmaps(frame: DataFrame, times: list[str]) -> DataFrame:
+    """Ids that lie close together are counted 64 to a long, with a long for each wave.
+
+    That leaves 64 times fewer groups to hash and shuffle, in whatever order the rows come.
+    """
+    bit = f"shiftleft(1L, int({KEY} & 63))"
+    waves = [f"b{k}" for k in range(len(times))]
+    maps = [
+        f"bit_or(if({TIME} = {t}, {bit}, 0L)) AS {b}" for t, b in zip(times, waves, strict=True)
+    ]
+    return (
+        frame.groupBy(F.expr(f"shiftright({KEY}, 6)"))
+        .agg(F.expr("count(*) AS visits"), *map(F.expr, maps))
+        .selectExpr(
+            f"bit_count({' | '.join(waves)}) AS subjects",
+            "visits",
+            f"{' + '.join(f'bit_count({b})' for b in waves)} AS seen",
+            "false AS varies",
+        )
+    )
+
+
+def _refuse_repeat(prepared: Prepared) -> None:
+    source, roles = prepared.source, prepared.roles
+    assert roles.time is not None
+    # Grouped as the census grouped them, and shown as the user spelled them.
+    pairs = source.frame.where(prepared.usable).selectExpr(
+        *(f"{prepared.columns[name]} AS {name}" for name in (KEY, TIME)),
+        f"string({prepared.columns[ID]}) AS {ID}",
+        f"string({source.raw(roles.time)}) AS shown",
+    )
+    repeats = pairs.groupBy(KEY, TIME).agg(F.min(ID), F.min("shown"), F.expr("count(*) AS count"))
+    for _, _, subject, time, count in repeats.where("count > 1").head(1):
+        raise InputError(
+            f"Repeated (subject, time): {roles.subject_name} = {subject} has {count} rows at "
+            f"{roles.time} = {time}. Visits must have an order, so remove the duplicates, or "
+            'leave out time and use corr="exchangeable" or "independence".'
+        )

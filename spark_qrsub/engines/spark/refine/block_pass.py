@@ -1,0 +1,173 @@
+"""A pass in NumPy on the executors.
+
+Under independence a block is any run of rows. A working correlation needs whole subjects: they are
+taken where they lie if each one's rows are adjacent, and otherwise shuffled.
+
+Executors import this module, so it must not lead to formulaic.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from spark_qrsub import limits
+from spark_qrsub.engines.spark.runtime.actions import bucket_count, by_bucket, collect, kept
+from spark_qrsub.engines.spark.runtime.portable import dumps, portable
+from spark_qrsub.engines.spark.runtime.sums import gathered
+from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.panel import Panel, starts_of
+from spark_qrsub.stats.refine.blocks import OfBlock, Piece, merged
+from spark_qrsub.stats.sampling.pilot import Layout
+from spark_qrsub.table.decoder import Decoder
+from spark_qrsub.table.names import KEY
+
+_Block = tuple[Panel, np.ndarray]  # with each subject's key
+_Decode = Callable[[pd.DataFrame], _Block]
+_BLOCK_VALUES = 2e6
+_GLANCE = 10_000  # rows
+_PARTITION_ROWS = 500_000  # assumed, until the pass finds out
+_EDGE_SHARE = 0.2  # of the room for a pass's results
+_FEW_EDGE_ROWS = 40  # any partition may return so many
+
+
+class BlockPass:
+    def __init__(
+        self,
+        rows: DataFrame,
+        decoder: Decoder,
+        layout: Layout,
+        basis: Basis,
+        room: float,
+        stack: ExitStack,
+    ) -> None:
+        """`rows` are `design_sql.never_null`."""
+        self._rows, self._layout, self._stack = rows, layout, stack
+        self._terms, self._decoder, self._basis = len(basis.scale), decoder, basis
+        self._edge_share = _EDGE_SHARE * room / (8 * len(rows.columns) * layout.rows)
+        self._contiguous: bool | None = None
+        self._shuffled: DataFrame | None = None
+
+    def gather(self, of_block: OfBlock, whole_subjects: bool) -> Piece:
+        if not whole_subjects:
+            return self._anyhow(of_block)
+        if self._contiguous is None:
+            self._contiguous = self._looks_contiguous()
+        piece = self._in_place(of_block) if self._contiguous else None
+        self._contiguous = piece is not None
+        return self._after_shuffle(of_block) if piece is None else piece
+
+    @property
+    def _decode(self) -> _Decode:
+        return partial(_subjects, self._decoder, self._basis)
+
+    def _anyhow(self, of_block: OfBlock) -> Piece:
+        decode = partial(_single_rows, self._decoder, self._basis)
+        rows = int(_BLOCK_VALUES / (len(self._rows.columns) + 10))
+        return gathered(self._rows, partial(_by_rows, decode, of_block, rows))
+
+    def _looks_contiguous(self) -> bool:
+        """A glance that saves a wasted pass. The pass itself finds out for sure."""
+        visits = self._layout.rows / self._layout.subjects
+        if min(2 * visits / _PARTITION_ROWS, 1) > self._edge_share:
+            return False
+        keys = collect(self._rows.select(KEY).limit(_GLANCE))[KEY].to_numpy()
+        runs = len(starts_of(keys)) - 1
+        return runs == len(np.unique(keys)) and runs < 2 + len(keys) * (1 + 1 / visits) / 2
+
+    def _in_place(self, of_block: OfBlock) -> Piece | None:
+        """None if the rows at the partitions' edges are too many, or if some subject's rows are
+        apart. Either way the count of subjects comes out wrong."""
+        rows = int(4 * _BLOCK_VALUES / limits.table_bytes(1, self._terms))
+        task = partial(_by_runs, self._decode, of_block, rows, self._edge_share)
+        sums, listed = gathered(self._rows, task)
+        ends = [thing for thing in listed if isinstance(thing, tuple)]
+        if any(edges is None for _, edges in ends):
+            return None
+        last = self._decode(pd.concat([edges for _, edges in ends], ignore_index=True))
+        if sum(count for count, _ in ends) + len(last[1]) != self._layout.subjects:
+            return None
+        rest = [thing for thing in listed if not isinstance(thing, tuple)]
+        return merged([(sums, rest), of_block(*last)])
+
+    def _after_shuffle(self, of_block: OfBlock) -> Piece:
+        """The blocks are packed once and, where that is allowed, kept for later passes."""
+        if self._shuffled is None:
+            buckets = by_bucket(self._rows, bucket_count(self._layout.rows, self._terms))
+            packed = buckets.applyInPandas(
+                portable(partial(_packed, self._decode)), "packed binary"
+            )
+            self._shuffled = self._stack.enter_context(kept(packed))
+        return gathered(self._shuffled, partial(_by_blocks, of_block))
+
+
+def _subjects(decoder: Decoder, basis: Basis, frame: pd.DataFrame) -> _Block:
+    panel, order = decoder.panel(frame, sparse=True)
+    keys = frame[KEY].to_numpy()[order[panel.starts[:-1]]]
+    return replace(panel, x=basis.apply(panel.x)), keys
+
+
+def _single_rows(decoder: Decoder, basis: Basis, frame: pd.DataFrame) -> _Block:
+    panel = decoder.rows(frame)
+    return replace(panel, x=basis.apply(panel.x)), frame[KEY].to_numpy()
+
+
+def _packed(decode: _Decode, frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"packed": [dumps(decode(frame))]})
+
+
+def _by_rows(
+    decode: _Decode, of_block: OfBlock, rows: int, batches: Iterable[pd.DataFrame]
+) -> Piece:
+    frames = (pd.concat(chunk, ignore_index=True) for chunk in _chunks(batches, rows))
+    return merged(of_block(*decode(frame)) for frame in frames)
+
+
+def _by_blocks(of_block: OfBlock, batches: Iterable[pd.DataFrame]) -> Piece:
+    return merged(of_block(*pickle.loads(blob)) for batch in batches for blob in batch["packed"])
+
+
+def _by_runs(
+    decode: _Decode, of_block: OfBlock, rows: int, share: float, batches: Iterable[pd.DataFrame]
+) -> Piece:
+    """A partition's piece. It also lists a tuple: its count of subjects, and the rows of its first
+    and last subjects, or None if those are more than this `share` of its rows.
+
+    Those two may go on in another partition, so the driver finishes them.
+    """
+    piece, subjects, seen = merged([]), 0, 0
+    edges: list[pd.DataFrame] = []
+    unfinished: list[pd.DataFrame] = []
+    for chunk in _chunks(batches, rows):
+        frame = pd.concat([*unfinished, *chunk], ignore_index=True)
+        starts, seen = starts_of(frame[KEY].to_numpy()), seen + sum(map(len, chunk))
+        first, last = 0, starts[-2]
+        if not edges and last > 0:
+            first = starts[1]
+            edges.append(frame.iloc[:first].copy())
+        if last > first:
+            panel, keys = decode(frame.iloc[first:last])
+            piece, subjects = merged([piece, of_block(panel, keys)]), subjects + len(keys)
+        unfinished = [frame.iloc[last:]]
+    if unfinished:
+        ends = pd.concat([*edges, *unfinished])
+        piece[1].append((subjects, ends if len(ends) <= share * seen + _FEW_EDGE_ROWS else None))
+    return piece
+
+
+def _chunks(batches: Iterable[pd.DataFrame], rows: int) -> Iterator[list[pd.DataFrame]]:
+    chunk: list[pd.DataFrame] = []
+    for batch in filter(len, batches):
+        chunk.append(batch)
+        if sum(map(len, chunk)) >= rows:
+            yield chunk
+            chunk = []
+    if chunk:
+        yield chunk

@@ -1,0 +1,58 @@
+"""A Spark table as `stats.refine` sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import count
+
+from spark_qrsub.engines.spark.refine.block_pass import BlockPass
+from spark_qrsub.engines.spark.refine.sql_pass import SqlPass
+from spark_qrsub.engines.spark.runtime.driver_memory import room_for_results
+from spark_qrsub.engines.spark.runtime.stages import Stages, log
+from spark_qrsub.engines.spark.sql import design_sql
+from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.refine.blocks import ROOM, Blocks, OfBlock, Piece
+from spark_qrsub.stats.refine.condensed import Condensed
+from spark_qrsub.stats.refine.request import Request
+from spark_qrsub.table.checked_table import Table
+from spark_qrsub.table.names import KEY, TIME, WEIGHT, Y
+
+_FORM_PRODUCTS = 200  # for each row, in a quadratic form's directions
+
+
+@contextmanager
+def passes_over(table: Table, basis: Basis, stage: Stages) -> Iterator[Blocks]:
+    """Whatever the passes persist is released on leaving."""
+    with ExitStack() as stack:
+        yield _Passes(table, basis, stage, stack)
+
+
+class _Passes(Blocks):
+    def __init__(self, table: Table, basis: Basis, stage: Stages, stack: ExitStack) -> None:
+        self.room = min(ROOM, room_for_results(table.rows.sparkSession))
+        self.directions = max(_FORM_PRODUCTS // len(table.design.blocks), 2)
+        doubles, time = ([c for c in cs if c in table.rows.columns] for cs in ((Y, WEIGHT), [TIME]))
+        # The low bits of a key choose its bucket, so ids in any pattern must be mixed first.
+        mixed = table.rows.selectExpr(
+            *(f"xxhash64({c}) AS {c}" if c == KEY else c for c in table.rows.columns)
+        )
+        rows = design_sql.never_null(mixed, table.design, doubles, time)
+        self._grouped = SqlPass(rows.drop(TIME), table, basis, self.room)
+        self._blocks = BlockPass(rows, table.decoder, table.layout, basis, self.room, stack)
+        self.in_sql, self._stage, self._numbers = self._grouped.possible, stage, count(1)
+
+    def condense(self, request: Request) -> Condensed:
+        if obstacle := self._grouped.obstacle(request):
+            log.debug("This pass is in Python, because of %s.", obstacle)
+            return super().condense(request)
+        log.debug("This pass is in SQL.")
+        with self._next():
+            return self._grouped.condense(request)
+
+    def gather(self, of_block: OfBlock, whole_subjects: bool) -> Piece:
+        with self._next():
+            return self._blocks.gather(of_block, whole_subjects)
+
+    def _next(self) -> AbstractContextManager[None]:
+        return self._stage(f"refine, pass {next(self._numbers)}")

@@ -1,0 +1,207 @@
+"""A pass under independence, as one GROUP BY.
+
+Far rows are grouped by their levels and their subject's bucket, and each group returns the sums of
+its numbers. A row that is wanted for itself is a group of its own.
+
+The scores need the sums under each plane too. Where those are few, or a ramp puts a row partly
+under a plane, they are columns. Otherwise the planes that a row is under are in its group's key.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark.runtime.actions import collect
+from spark_qrsub.engines.spark.sql import design_sql
+from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.matrix import Matrix
+from spark_qrsub.stats.refine.condensed import Band, Condensed, Picked
+from spark_qrsub.stats.refine.request import Request
+from spark_qrsub.table.checked_table import Table
+from spark_qrsub.table.names import COUNT, KEY, WEIGHT, Y, number_column
+
+_MOST_QUANTILES = 62  # bits of a long
+_MOST_GROUPS = 500_000  # beyond this, handing the rows to Python costs less
+_FEW_SUMS, _MOST_SUMS = 24, 84  # Spark generates no code for a stage of over 100 columns
+_ROOM_SHARE = 0.5  # for the far groups
+_STEP_QUANTILES = 5
+_SINGLE = 1 << 62
+
+
+class SqlPass:
+    def __init__(self, rows: DataFrame, table: Table, basis: Basis, room: float) -> None:
+        """`rows` are `design_sql.never_null`."""
+        self._rows, self._table, self._basis, self._room = rows, table, basis, room
+        self._design, self._weighted = table.design, WEIGHT in rows.columns
+        self._levels = [len(factor.levels) for factor in table.design.factors]
+        # The products of numbers from which, with the levels, every term follows. The first is 1.
+        self._products = list(dict.fromkeys([(), *(b.numbers for b in table.design.blocks)]))
+
+    @property
+    def possible(self) -> bool:
+        narrow = max(len(self._products), len(self._rows.columns)) <= _MOST_SUMS
+        return narrow and self._table.screened.cells is not None and math.prod(self._levels) < 2**31
+
+    def obstacle(self, request: Request) -> str | None:
+        """What keeps this pass from being made in SQL."""
+        if not request.independent or request.smoothed:
+            return "a working correlation" if not request.independent else "smoothed sums"
+        planes, spread = len(request.planes), self._in_columns(request)
+        sums = len(self._products) * (1 + planes * spread)
+        wide = max(sums, len(self._rows.columns) + planes * spread) > _MOST_SUMS
+        if not self.possible or wide or planes > _MOST_QUANTILES:
+            return "the number of sums"
+        cells, layout = self._table.screened.cells, self._table.layout
+        counts = cells[COUNT].to_numpy() if cells is not None and len(cells) else layout.rows
+        most = min(request.buckets, layout.subjects) * (1 if spread else planes + 1)
+        groups = np.sum(np.minimum(counts, most))
+        if groups > min(_MOST_GROUPS, _ROOM_SHARE * self._room / (8 * (sums + 8))):
+            return "the number of groups"
+        return None
+
+    def _in_columns(self, request: Request) -> bool:
+        few = len(request.planes) * len(self._products) <= _FEW_SUMS
+        return request.ramped or bool(few and self._levels)
+
+    def condense(self, request: Request) -> Condensed:
+        groups = collect(self.query(request))
+        # In an order that no partitioning changes.
+        order = np.lexsort([groups[c].to_numpy() for c in ("sides", "cell", "own") if c in groups])
+        columns = {name: groups[name].to_numpy()[order] for name in groups}
+        count, key = columns[COUNT].astype(float), columns[KEY]
+        plain = self._sums(columns, "v")
+        weight, x = plain[0], self._terms(plain, columns)
+        single = np.flatnonzero(columns["own"] >= _SINGLE)
+        y, near, kept = (columns[name][single] / count[single] for name in (Y, "near", "kept"))
+        rows = Picked(
+            x.take(single).scaled(1 / weight[single]),
+            y,
+            weight[single],
+            count[single],
+            key[single],
+            columns["own"][single],
+            near,
+        )
+        leverage = request.leverage.rows(rows.x, rows.weight / rows.count)
+        distances = request.squared_distances(rows.x, request.residuals(rows.x, y), leverage)
+
+        bands = []
+        for k, plane in enumerate(request.planes):
+            if "sides" in columns:
+                psi = plane.tau - (columns["sides"] >> k & 1)
+                scores = x.grouped(key & (request.buckets - 1), request.buckets, psi)
+            else:
+                signed = plane.tau * plain - self._sums(columns, f"u{k}_")
+                psi, terms = signed[0] / weight, self._terms(signed, columns)
+                scores = terms.grouped(
+                    key & (request.buckets - 1), request.buckets, np.ones(len(key))
+                )
+            wanted = np.flatnonzero((near > 0) & (distances[k] < request.reach**2))
+            bands.append(Band(scores, rows.take(wanted, psi=psi[single]), plane.correlation))
+        sample = rows.take(np.flatnonzero(kept), probability=kept)
+        return Condensed(bands, sample, np.array([count.sum(), columns[Y].sum()]))
+
+    def _sums(self, columns: dict[str, np.ndarray], prefix: str) -> np.ndarray:
+        """(products, groups). Without weights, the count is the sum of ones."""
+        names = (f"{prefix}{j}" for j in range(len(self._products)))
+        return np.array([columns.get(name, columns[COUNT]) for name in names], dtype=float)
+
+    def _terms(self, sums: np.ndarray, columns: dict[str, np.ndarray]) -> Matrix:
+        """Each group's sum of the terms, in the basis."""
+        codes = np.unravel_index(columns["cell"], self._levels) if self._levels else ()
+        x = self._design.from_products(dict(zip(self._products, sums, strict=True)), codes)
+        return self._basis.apply_to_sums(x, sums[0])
+
+    def query(self, request: Request) -> DataFrame:
+        design, shape, columns = self._design, request.shape, self._rows.columns
+        squared_weight = f"{WEIGHT} * {WEIGHT} * " if self._weighted else ""
+        leverage = design_sql.form(design, request.leverage.form.raw(self._basis))
+        rows = self._rows.selectExpr(
+            *columns,
+            f"{design_sql.form(design, shape.form.raw(self._basis))} AS q",
+            f"{squared_weight}{leverage} * {sql.literal(1 / request.leverage.typical)} AS leverage",
+        )
+        rows, under = self._with_sides(rows, [*columns, "q", "leverage"], request)
+
+        base, growth, reach = map(sql.literal, (shape.base, shape.growth, request.reach**2))
+        outlying = f"leverage > {sql.literal(min(request.leverage.outlying, 1e300))}"
+        width = f"if({outlying}, 1e200D, least({base}, {growth} * q) + q + 1e-200D)"
+        rates = f"{sql.array((request.rate * request.needs_between).tolist())}[bit_count(sides)]"
+        thinned = f"coalesce({width} / greatest(nearest * nearest, {width}), 1D)"
+        favour = f"{'' if request.ramped else 'sqrt'}(greatest(leverage, 1D))"
+        chance = f"least(coalesce({rates} * {favour}, 0D) * {thinned}, 1D)"
+        floor = f"least({sql.literal(float(request.sample_rate))} * (1D + leverage), 1D)"
+        values = [c for c in columns if c not in (KEY, Y)]
+        blend = sql.total([f"{math.sqrt(math.pi + k)!r}D * {c}" for k, c in enumerate(values)])
+        high, low = sql.two_uniforms(f"{KEY}, {Y}, {blend}", request.seed, "refine")
+        near = f"nearest * nearest < {reach} * {width} AND {high} < {chance}"
+        rows = rows.selectExpr(
+            *columns,
+            *under,
+            "sides",
+            f"if({near}, {chance}, 0D) AS near",
+            f"if({low} < {floor}, {floor}, 0D) AS kept",
+        )
+        return self._grouped(rows, under, request.buckets)
+
+    def _with_sides(
+        self, rows: DataFrame, columns: list[str], request: Request
+    ) -> tuple[DataFrame, list[str]]:
+        """With a bit for each plane that the row is on or under, and its least scaled distance.
+        Also names any columns that hold the share of the row that is under each plane.
+
+        The JVM interprets a method of over 8,000 bytes, some thirty times more slowly. So the
+        planes come a few at a time, in a chain of projections. Spark merges two projections unless
+        the second uses a computed column twice, and gives one a method of its own only if it uses
+        every column twice. A branch that is never taken sees to both.
+        """
+        sides, nearest, planes = "0L", [], list(enumerate(request.planes))
+        under: list[str] = []
+        for first in range(0, len(planes), _STEP_QUANTILES):
+            bits: list[str] = []
+            shares: dict[str, str] = {}
+            for k, plane in planes[first : first + _STEP_QUANTILES]:
+                fitted = design_sql.linear(self._design, self._basis.to_raw @ plane.beta)
+                e = f"coalesce({Y} - {fitted}, 0D)"  # Spark computes it once, in its own method
+                bits.append(f"if({e} <= 0, {1 << k}L, 0L)")
+                beyond, share = f"abs({e})", f"if({e} <= 0, 1D, 0D)"
+                if plane.ramp:
+                    beyond = f"greatest({beyond} - {sql.literal(plane.ramp / 2)}, 0D)"
+                    share = f"least(greatest(0.5D - {e} * {sql.literal(1 / plane.ramp)}, 0D), 1D)"
+                nearest.append(f"{beyond} * {sql.literal(request.shape.scales[k] ** -0.5)}")
+                shares |= {f"u{k}": share} if self._in_columns(request) else {}
+            if first:
+                never = f"isnan({' + '.join(f'double({c})' for c in [*columns, *under])})"
+                sides = f"if(sides < 0, bigint({never} OR isnan(nearest)), sides)"
+            rows = rows.selectExpr(
+                *columns,
+                *under,
+                *(f"{share} AS {name}" for name, share in shares.items()),
+                f"{sides} | {' | '.join(bits)} AS sides",
+                f"least({', '.join(nearest)}, double('Infinity')) AS nearest",
+            )
+            nearest, under = ["nearest"], [*under, *shares]
+        return rows, under
+
+    def _grouped(self, rows: DataFrame, under: list[str], buckets: int) -> DataFrame:
+        columns, weight = self._rows.columns, [WEIGHT] * self._weighted
+        identity = f"shiftrightunsigned(xxhash64({', '.join(columns)}), 2) | {_SINGLE}L"
+        keys = [f"if(near + kept > 0, {identity}, {KEY} & {buckets - 1}L) AS own"]
+        keys += ["sides"] * (not under)
+        if self._levels:
+            keys.append(f"{design_sql.cell(range(len(self._levels)), self._levels)} AS cell")
+        sums = {name: name for name in (Y, "near", "kept")}
+        for prefix, share in [("v", []), *((f"{name}_", [name]) for name in under)]:
+            for j, numbers in enumerate(self._products):
+                if factors := [*share, *weight, *map(number_column, numbers)]:
+                    sums[f"{prefix}{j}"] = " * ".join(factors)
+        return rows.groupBy(*map(F.expr, keys)).agg(
+            F.expr(f"count(*) AS {COUNT}"),
+            F.expr(f"bit_or({KEY}) AS {KEY}"),  # a far group's rows agree in the bucket's bits
+            *(F.expr(f"sum({value}) AS {name}") for name, value in sums.items()),
+        )

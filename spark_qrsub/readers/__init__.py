@@ -1,0 +1,17 @@
+"""Read a user's file or table into a Spark DataFrame of the columns that a command needs.
+
+Importing this package does not import pyspark, so the flags can be listed without it.
+"""
+
+from spark_qrsub.readers.request import Needs, ReadOptions, Table, add_read_flags, read_options
+from spark_qrsub.readers.table import read_catalog, read_table
+
+__all__ = [
+    "Needs",
+    "ReadOptions",
+    "Table",
+    "add_read_flags",
+    "read_catalog",
+    "read_options",
+    "read_table",
+]

@@ -1,0 +1,87 @@
+"""Read Stata, SPSS and SAS files on the driver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from spark_qrsub.errors import InputError
+from spark_qrsub.readers.extras import library
+from spark_qrsub.readers.names import PADDING, match_columns, quote
+from spark_qrsub.readers.request import Needs, ReadOptions
+
+_READERS = {"stata": "read_dta", "spss": "read_sav", "sas": "read_sas7bdat"}
+_PORTABLE_READERS = {".por": "read_por", ".xpt": "read_xport"}
+_LABELS_SHOWN = 8
+
+
+def read_statistical(
+    path: str, format: str, source: str, needs: Needs, options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    """The needed variables. User-missing codes are null, and labelled values stay codes."""
+    pyreadstat = library("pyreadstat", source)
+    reader = getattr(pyreadstat, _PORTABLE_READERS.get(path[-4:].lower(), _READERS[format]))
+
+    def read(**keywords: Any) -> tuple[pd.DataFrame, Any]:
+        if options.encoding and reader is not pyreadstat.read_por:
+            keywords["encoding"] = options.encoding
+        try:
+            return reader(path, **keywords)
+        except (
+            pyreadstat.ReadstatError,
+            pyreadstat.PyreadstatError,
+            ValueError,
+            OverflowError,
+        ) as error:
+            raise InputError(
+                f"Cannot read {source} as a {format} file: {error}. If it is whole, try "
+                "--format or --encoding."
+            ) from None
+
+    header = read(metadataonly=True)[1].column_names
+    found = match_columns(header, needs, source, notes)
+    data, meta = read(usecols=sorted({header[place] for place in found.values()}))
+    columns = {}
+    for name, place in found.items():
+        values = data[header[place]]
+        if pd.api.types.infer_dtype(values) == "string":
+            values = values.str.strip(PADDING)
+            values = values.where(values != "")
+        elif name in needs.ids + needs.labels + needs.times:
+            values = _whole_if_possible(values)
+        columns[name] = values
+        if labels := meta.variable_value_labels.get(header[place]):
+            _note_labels(name, labels, values, needs, notes)
+    return pd.DataFrame(columns)
+
+
+def _whole_if_possible(values: pd.Series) -> pd.Series:
+    """SPSS and SAS store every number as a double, which would spell the level 2 as 2.0."""
+    if values.dtype.kind != "f":
+        return values
+    known = values.dropna()
+    return values.astype("Int64") if ((known % 1 == 0) & (known.abs() < 2**63)).all() else values
+
+
+def _note_labels(
+    name: str, labels: Mapping[Any, str], values: pd.Series, needs: Needs, notes: list[str]
+) -> None:
+    if name not in needs.labels + needs.either + needs.numbers:
+        return
+    present = set(values.dropna().unique())
+    used = [(code, label) for code, label in labels.items() if code in present]
+    if not used:
+        return
+    key = ", ".join(
+        f"{code if isinstance(code, str) else format(code, 'g')} = {quote(label, 30)}"
+        for code, label in used[:_LABELS_SHOWN]
+    ) + (", ..." if len(used) > _LABELS_SHOWN else "")
+    if name in needs.labels or isinstance(used[0][0], str):
+        notes.append(f"Codes of {name!r}: {key}.")
+    else:
+        notes.append(
+            f"{name!r} enters as a number, though it has value labels ({key}); C() makes it a "
+            "factor, and --na drops a code."
+        )

@@ -1,0 +1,43 @@
+"""Pick the needed columns from a table that has types of its own."""
+
+from __future__ import annotations
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
+
+from spark_qrsub.readers.cells import trimmed, typed_columns
+from spark_qrsub.readers.infer_type import NumberStyle
+from spark_qrsub.readers.missing import without_na
+from spark_qrsub.readers.names import match_columns
+from spark_qrsub.readers.request import Needs, ReadOptions
+from spark_qrsub.table.column_kinds import LEVELS
+
+
+def pick_columns(
+    table: DataFrame, source: str, needs: Needs, options: ReadOptions, notes: list[str]
+) -> DataFrame:
+    """The needed columns as they are, but for text that stands where numbers may be meant."""
+    fields = table.schema.fields
+    found = match_columns([field.name for field in fields], needs, source, notes)
+    table = table.toDF(*(f"c{i}" for i in range(len(fields))))
+    columns, doubtful, metadata = {}, {}, {}
+    for name, place in found.items():
+        column, field = F.col(f"c{place}"), table.schema[place]
+        if name in needs.names:
+            numeric = name in needs.numbers + needs.either and name not in needs.ids
+            factor = LEVELS in field.metadata and name not in needs.numbers
+            if numeric and not factor and isinstance(field.dataType, StringType):
+                doubtful[name] = trimmed(column)
+            column = without_na(field, options.na)
+        # Only a bare column hands its metadata on, and that alone marks CHAR(n) as padded.
+        columns[name], metadata[name] = column, field.metadata
+    typed = typed_columns(table, doubtful, needs, options, NumberStyle(), notes, keep_text=True)
+    return table.select(
+        *(
+            typed[name].alias(name)
+            if name in typed
+            else column.alias(name, metadata=metadata[name])
+            for name, column in columns.items()
+        )
+    )

@@ -1,0 +1,134 @@
+"""Read one sheet of an xlsx workbook on the driver, as text for the rules that CSV cells follow."""
+
+from __future__ import annotations
+
+import datetime
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from spark_qrsub.errors import InputError
+from spark_qrsub.readers.extras import library
+from spark_qrsub.readers.kinds import Kind, kind_of
+from spark_qrsub.readers.names import PADDING, fold, listing, match_columns
+from spark_qrsub.readers.request import Needs, ReadOptions
+from spark_qrsub.readers.sniff import HEADER_WITHIN, Row, filled, find_header, hits, note_titles
+
+# SyntaxError is the base of the XML parsers' errors.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, OSError, EOFError, TypeError)
+_EXCEL_DIGITS = 15
+
+
+def read_workbook(
+    path: str, source: str, needs: Needs, options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    """The needed columns as trimmed text. Formulas give the values that were saved with them."""
+    openpyxl = library("openpyxl", source)
+    try:
+        with open(path, "rb") as stream, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            sheet = _choose_sheet(book.worksheets, source, needs, options, notes)
+            return _read_sheet(sheet, source, needs, options, notes)
+    except InputError:
+        raise
+    except (*_DAMAGE, ValueError) as error:
+        raise InputError(
+            f"Cannot read {source} as an xlsx workbook ({error}). Save it again as xlsx without "
+            "a password, or as CSV."
+        ) from None
+
+
+def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some programs record a range that stops short of the data
+    return sheet.iter_rows(values_only=True)
+
+
+def _top(sheet: Any, options: ReadOptions) -> list[Row]:
+    rows = islice(_rows(sheet), options.header_row or HEADER_WITHIN)
+    return [tuple(map(_text, row)) for row in rows]
+
+
+def _choose_sheet(
+    sheets: list[Any], source: str, needs: Needs, options: ReadOptions, notes: list[str]
+) -> Any:
+    if options.sheet is not None:
+        named = [sheet for sheet in sheets if fold(sheet.title) == fold(options.sheet)]
+        numbered = [sheet for i, sheet in enumerate(sheets, 1) if str(i) == options.sheet]
+        if not named + numbered:
+            titles = listing(sheet.title for sheet in sheets)
+            raise InputError(f"{source} has no sheet {options.sheet!r}. It has {titles}.")
+        return (named + numbered)[0]
+    scores = {}
+    for sheet in sheets:
+        top = _top(sheet, options)
+        if any(map(filled, top)):
+            scores[sheet] = max(hits(row, needs.names) for row in top)
+    if not scores:
+        raise InputError(f"{source} is empty.")
+    best = [sheet for sheet, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and scores[best[0]]:
+        raise InputError(
+            f"Several sheets of {source} could hold the data: "
+            f"{listing(sheet.title for sheet in best)}. Choose one with --sheet."
+        )
+    if len(scores) > 1:
+        notes.append(f"Read the sheet {best[0].title!r}; --sheet picks another.")
+    return best[0]
+
+
+def _read_sheet(
+    sheet: Any, source: str, needs: Needs, options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    top = _top(sheet, options)
+    start = find_header(top, needs.names, options.header_row, source)
+    note_titles(top[:start], start + 1, notes)
+    found = match_columns(top[start], needs, source, notes)
+    columns: dict[str, list[Any]] = {name: [] for name in found}
+    for row in islice(_rows(sheet), start + 1, None):
+        if any(map(_text, row)):
+            for name, place in found.items():
+                columns[name].append(row[place] if place < len(row) else None)
+    texts = {name: _column(name, cells, needs, options) for name, cells in columns.items()}
+    return pd.DataFrame(texts, dtype=object)
+
+
+def _column(name: str, cells: list[Any], needs: Needs, options: ReadOptions) -> list[str]:
+    if name in needs.ids:
+        for cell in cells:
+            if isinstance(cell, int | float) and abs(cell) >= 10**_EXCEL_DIGITS:
+                raise InputError(
+                    f"Column {name!r} holds the id {_text(cell)} as a number, of which a workbook "
+                    f"keeps {_EXCEL_DIGITS} digits, so subjects may have merged. Store ids as text."
+                )
+    if name in needs.ids or name not in needs.names:
+        return list(map(_text, cells))
+    commas = options.decimal_mark == "," or any(
+        isinstance(cell, str) and kind_of(_text(cell)) == Kind.COMMA for cell in cells
+    )
+    return [_number(cell, commas) if isinstance(cell, float) else _text(cell) for cell in cells]
+
+
+def _number(value: float, commas: bool) -> str:
+    """A stored number, spelled so that the style of text-typed numbers cannot change its value."""
+    text = _text(value)
+    if commas and "." in text:
+        sign, digits, exponent = Decimal(text).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return text + "0" if kind_of(text) == Kind.POINT_OR_GROUP else text
+
+
+def _text(cell: Any) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e18:
+        return str(int(cell))
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return str(cell).strip(PADDING)

@@ -1,0 +1,111 @@
+"""Tied responses: which standard errors they spoil, and the grid that they lie on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_qrsub.stats.basis import gram
+from spark_qrsub.stats.matrix import Rows, quadratic
+from spark_qrsub.stats.panel import Panel
+from spark_qrsub.stats.penalty.norms import Penalty
+from spark_qrsub.stats.solver.equations import Equations, sandwich
+from spark_qrsub.stats.solver.kernel import smoothed
+from spark_qrsub.stats.solver.solve import Solution, invert_kept
+
+_LEAST_PILE = 5  # rows
+_WIDER, _WIDEST = 2.5, 3.5  # times the bandwidth
+_UNSTABLE = 1.5  # the factor by which that may change a standard error
+_LEANING = 0.2  # share of a term's information
+_REPEATING, _ON_GRID = 0.5, 0.95  # the shares of the responses that must repeat, and lie on a grid
+_OFF_GRID = 0.02  # steps; values written with few decimals, such as thirds, miss by this much
+_ROUNDING = 1e-5  # of the responses' spread; closer values are one, as 0.1 + 0.2 and 0.3 are
+
+
+def near_rows(panel: Panel, beta: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows near the plane, and whether each shares its response with several others."""
+    near = np.flatnonzero(np.abs(panel.residual(beta)) < 3 * _WIDEST * h)
+    _, which, counts = np.unique(panel.y[near], return_inverse=True, return_counts=True)
+    return near, counts[which] >= _LEAST_PILE
+
+
+def piled_terms(
+    equations: Equations,
+    solution: Solution,
+    rows: np.ndarray,
+    repeated: np.ndarray,
+    h: np.ndarray,
+    to_raw: np.ndarray,
+    penalty: Penalty | None,
+) -> np.ndarray:
+    """Whether each raw term's standard error is set by the bandwidth rather than by the data.
+
+    A density does not depend on the bandwidth, but what a point mass passes for one does. So the
+    near `rows`, whose bandwidths are h, are smoothed more, with and without the `repeated` ones.
+    The others show what a skewed density alone would do.
+    """
+    x, z = equations.panel.matrix.take(rows), equations.z.take(rows)
+    residual = equations.panel.y[rows] - x @ solution.beta
+    usual = smoothed(residual, h, equations.dither)[1]
+
+    def covs_at(times: float) -> list[np.ndarray]:
+        gained = smoothed(residual, times * h, equations.dither)[1] - usual
+        jacobian, covs = solution.jacobian, []
+        for chosen in (~repeated, repeated):
+            jacobian = jacobian + z.scaled(gained * chosen).cross(x)
+            change = invert_kept(jacobian, solution.beta, penalty) @ solution.jacobian
+            covs.append(sandwich(change, solution.cov))
+        return covs
+
+    covs = [*covs_at(_WIDER), *covs_at(_WIDEST)]
+
+    def unstable(contrasts: Rows) -> np.ndarray:
+        before, after, far_before, far_after = (quadratic(contrasts, cov) for cov in covs)
+        # At the widest any density falls, so only a rise counts: a pile just off the plane.
+        fell = (before > _UNSTABLE**2 * after) | (far_before > _UNSTABLE**2 * far_after)
+        return fell | (after > _UNSTABLE**2 * before)
+
+    # A pile's rows add almost nothing to a variance, whether or not they should. So a term that
+    # leans on them is in doubt too, though its other rows keep its standard error steady.
+    subjects = equations.subjects
+    piled = unstable(subjects.matrix)
+    if not piled.any():
+        return unstable(to_raw)
+    bread = to_raw @ invert_kept(gram(subjects), solution.beta, penalty)
+    influence = subjects.matrix @ bread.T
+    shares = influence**2 * subjects.row_weight[:, None]
+    return unstable(to_raw) | (piled @ shares > _LEANING * shares.sum(axis=0))
+
+
+def commonest_on_plane(panel: Panel, beta: np.ndarray, h: np.ndarray) -> tuple[float, float]:
+    """The response value that has most weight near the plane, and its share of all rows."""
+    distance = np.abs(panel.residual(beta)) / h
+    near = distance <= max(3 * _WIDER, np.quantile(distance, 0.01))
+    values, which = np.unique(panel.y[near], return_inverse=True)
+    value = values[np.argmax(np.bincount(which, panel.row_weight[near]))]
+    return float(value), float(np.average(panel.y == value, weights=panel.row_weight))
+
+
+def grid_step(y: np.ndarray) -> float | None:
+    """The step of the grid that nearly all responses lie on, if they repeat and there is one."""
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) < 2:
+        return None
+    # The commonest value is on any grid, and must not vouch for one: it may be a mass at zero.
+    origin = np.argmax(counts)
+    others, weight = np.delete(values, origin) - values[origin], np.delete(counts, origin)
+    gaps = np.diff(values[counts > 1])
+    gaps = gaps[gaps > _ROUNDING * np.ptp(np.quantile(values, [0.25, 0.75]))]
+    if len(gaps) == 0 or weight @ (weight > 1) < _REPEATING * weight.sum():
+        return None
+    # A few imputed or averaged values must not hide the grid, so the commonest gaps propose it.
+    sizes, times = np.unique([float(f"{gap:.3g}") for gap in gaps], return_counts=True)
+    for size in sorted({sizes[0], *sizes[np.argsort(-times, kind="stable")[:10]]}, reverse=True):
+        step = gaps[np.abs(gaps - size) < 0.01 * size].mean()
+        steps = np.round(others / step)
+        # Far from the origin, a small error in the step would add up to a whole one.
+        apart = steps != 0
+        step = np.median(np.repeat(others[apart] / steps[apart], weight[apart]))
+        on_grid = np.abs(others / step - steps) < _OFF_GRID
+        if weight @ on_grid >= _ON_GRID * weight.sum() and np.median(gaps) < 10 * step:
+            return float(f"{step:.5g}")
+    return None

@@ -1,0 +1,1 @@
+"""Selecting terms by the adaptive lasso."""

@@ -1,0 +1,88 @@
+"""Quadratic forms that cost O(p) a row, so that SQL can compute them for a whole table.
+
+x'Mx costs p² products. Keeping a few leading eigenvectors of a scaled M, and raising the other
+eigenvalues to the largest of them, gives an upper bound that costs far fewer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.matrix import Matrix, Rows, row_dots
+from spark_qrsub.stats.solver.equations import invert
+
+_CACHED_VALUES = 30_000  # so many at a time stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Form:
+    """‖diagonal ∘ d‖² + ‖directions d‖², where d = x - centre."""
+
+    centre: np.ndarray  # (p,); zero for the intercept
+    diagonal: np.ndarray  # (p,)
+    directions: np.ndarray  # (k, p)
+
+    def rows(self, x: Rows) -> np.ndarray:
+        if isinstance(x, Matrix):
+            return self.rows(x.dense) if x.plain else self._split_rows(x)
+        step = max(_CACHED_VALUES // x.shape[1], 1)
+        return np.concatenate([self._rows(x[k : k + step]) for k in range(0, len(x) or 1, step)])
+
+    def _rows(self, x: np.ndarray) -> np.ndarray:
+        d = x - self.centre
+        plain, along = d * self.diagonal, d @ self.directions.T
+        return row_dots(plain, plain) + row_dots(along, along)
+
+    def _split_rows(self, x: Matrix) -> np.ndarray:
+        plain = (x.dense - self.centre[x.columns]) * self.diagonal[x.columns]
+        along = x @ self.directions.T - self.directions @ self.centre
+        offset = self.diagonal * self.centre
+        at_zero, values = np.delete(offset, x.columns), x.values * self.diagonal[x.positions]
+        sparse = at_zero @ at_zero + row_dots(values, values - 2 * offset[x.positions])
+        return row_dots(plain, plain) + row_dots(along, along) + np.maximum(sparse, 0)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The same as x'Mx. Any centre is carried by the intercept, which is term 0."""
+        centring = np.eye(len(self.centre))
+        centring[:, 0] -= self.centre
+        root = np.vstack([np.diag(self.diagonal), self.directions]) @ centring
+        return root.T @ root
+
+    def raw(self, basis: Basis) -> Form:
+        """From the terms of the basis to the raw ones."""
+        centre = basis.undo(self.centre)
+        return Form(centre, self.diagonal / basis.scale, self.directions / basis.scale)
+
+
+def upper_forms(matrix: np.ndarray, most_directions: int) -> Iterator[Form]:
+    """Ever dearer bounds on x'Mx: two with no direction, two with one, and so on.
+
+    One scales M to a unit diagonal, and the other its inverse. Where terms are nearly collinear, as
+    a factor's are with a rare reference level, one direction inflates all of M's diagonal.
+    """
+    norms = np.sqrt(np.diag(matrix))
+    unit = matrix / np.outer(norms, norms) + 1e-13 * np.eye(len(norms))
+    scalings = [norms, norms / np.sqrt(np.abs(np.diag(np.linalg.inv(unit))))]
+    spectra = [np.linalg.eigh(matrix / np.outer(norm, norm)) for norm in scalings]
+    for k in range(min(most_directions, len(norms) - 1) + 1):
+        for norm, (values, vectors) in zip(scalings, spectra, strict=True):
+            values = np.maximum(values[::-1], 1e-14 * values[-1])
+            directions = np.sqrt(values[:k] - values[k])[:, None] * vectors.T[::-1][:k] * norm
+            yield Form(np.zeros(len(norm)), np.sqrt(values[k]) * norm, directions)
+
+
+def centred_forms(matrix: np.ndarray, intercept: bool, most_directions: int) -> Iterator[Form]:
+    """The same about the point where x'Mx is least, so that they stay tight in a tight group."""
+    if not intercept or len(matrix) == 1:
+        yield from upper_forms(matrix, most_directions)
+        return
+    centre = -invert(matrix[1:, 1:]) @ matrix[1:, 0]
+    least = np.sqrt(max(matrix[0, 0] + centre @ matrix[1:, 0], 1e-14 * matrix[0, 0]))
+    for form in upper_forms(matrix[1:, 1:], most_directions):
+        directions = np.pad(form.directions, ((0, 0), (1, 0)))
+        yield Form(np.append(0.0, centre), np.append(least, form.diagonal), directions)

@@ -1,0 +1,1 @@
+"""The pilot's estimates, and each subject's chance of being drawn."""

@@ -1,0 +1,1 @@
+"""The smoothed estimating equations, and their root."""

@@ -1,0 +1,40 @@
+"""A subject's id, whether one column holds it or several: in SQL, and as it is handed back."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.options import Roles
+from spark_qrsub.table.names import PROBABILITY
+
+
+def subject_key(source: Source, roles: Roles) -> str:
+    """The long that stands for the subject. It is null if any part of the id is missing."""
+    keys = [source.key(name) for name in roles.ids]
+    if len(keys) == 1:
+        return keys[0]
+    # The hash skips a null, which would make (7, null) and (null, 7) one subject.
+    missing = " OR ".join(f"{key} IS NULL" for key in keys)
+    return f"if({missing}, null, xxhash64({', '.join(keys)}))"
+
+
+def subject_identity(source: Source, roles: Roles) -> str:
+    """The id as the user spelled it. Several columns travel as one struct."""
+    parts = [source.identity(name) for name in roles.ids]
+    if len(parts) == 1:
+        return parts[0]
+    return f"struct({', '.join(f'{part} AS p{k}' for k, part in enumerate(parts))})"
+
+
+def drawn_frame(ids: np.ndarray, probability: np.ndarray, roles: Roles) -> pd.DataFrame:
+    """`subject, probability`, or with several id columns each under its own name."""
+    if len(roles.ids) == 1:
+        columns = {"subject": ids}
+    else:
+        columns = {
+            name: pd.Series([parts[f"p{k}"] for parts in ids]) for k, name in enumerate(roles.ids)
+        }
+    frame = pd.DataFrame(columns | {PROBABILITY: probability})
+    return frame.sort_values(list(columns), ignore_index=True)

@@ -1,0 +1,120 @@
+"""The table's distinct times in order, from one narrow scan, and whether subjects share them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from spark_qrsub import limits
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark.columns import datetimes
+from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.runtime.actions import collect
+from spark_qrsub.errors import InputError
+from spark_qrsub.formula.design import Calendars
+from spark_qrsub.formula.variable import Level
+from spark_qrsub.options import Roles
+from spark_qrsub.table.first_scan import Screened
+from spark_qrsub.table.levels import as_declared
+from spark_qrsub.table.model_columns import Prepared
+from spark_qrsub.table.names import KEY, TIME
+from spark_qrsub.table.times.calendars import are_numbered, compare_calendars, time_label
+from spark_qrsub.table.times.time_order import as_stated, in_time_order
+
+_MOST_WAVES = 1000
+_SAMPLED_ROWS = 30_000  # 30 subjects, even if each is seen at the most waves
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The table before any row is dropped."""
+
+    rows: int
+    times: list[Level] | None  # in order; None without a time column, or if there are too many
+
+
+def outline(source: Source, roles: Roles, timed: bool) -> Outline:
+    if not timed or roles.time is None:
+        return Outline(source.frame.count(), None)
+    source = source.with_one_spelling([roles.time])
+    frame = source.frame.selectExpr(f"{source.time(roles.time)[0]} AS {TIME}")
+    tallies = frame.groupBy(TIME).count().head(most_times(source, roles) + 2)
+    found = [row[0] for row in tallies if row[0] is not None]
+    times = ordered_times(found, source, roles, directed=False)
+    return Outline(frame.count() if times is None else sum(row[1] for row in tallies), times)
+
+
+def some_visits(frame: DataFrame, rows: int) -> pd.DataFrame:
+    """The `KEY` and `TIME` of all the rows of some subjects, who are the same for any seed."""
+    chosen = f"{sql.uniform(KEY, 0, 'calendars')} < {_SAMPLED_ROWS / max(rows, 1)!r}D"
+    return collect(frame.where(f"{KEY} IS NOT NULL AND {chosen}").select(KEY, TIME))
+
+
+def serial_calendars(
+    prepared: Prepared, screened: Screened, rows: DataFrame, whole: Outline
+) -> Calendars:
+    """For a serial correlation. The pilot's rows nearly always serve, which spares a scan."""
+    visits = screened.rows if screened.rate else some_visits(rows, whole.rows)
+    return calendars_in(visits, whole.times or [], prepared.source, prepared.roles.time or "")
+
+
+def calendars_in(
+    visits: pd.DataFrame,
+    times: Sequence[Level],
+    source: Source,
+    name: str,
+    in_days: bool = False,
+    suspected: bool = False,
+) -> Calendars:
+    """`times` are in order. Dates among them are `in_days`, or as `Source.time` gives them."""
+    day = None
+    if source.is_date(name):
+        day = 1.0 if in_days or source.own_reading(name) == datetimes.DATE else 86_400e6
+    labels = [time_label(time, day) for time in times]
+    waves = pd.Index(times).get_indexer(visits[TIME])
+    numbered = day is None and are_numbered(times)
+    return compare_calendars(visits[KEY].to_numpy(), waves, labels, name, numbered, suspected)
+
+
+def most_times(source: Source, roles: Roles) -> int:
+    return limits.TIME_LABELS if source.time(roles.time or "")[1] is str else _MOST_WAVES
+
+
+def ordered_times(
+    times: list[Any], source: Source, roles: Roles, directed: bool
+) -> list[Level] | None:
+    """Distinct times in order. None if they are more than `most_times`, and sort as they are."""
+    name, stated, most = roles.time or "", roles.time_order, most_times(source, roles)
+    if stated is not None and source.is_date(name):
+        raise InputError(f"The time column {name!r} holds dates, so leave time_order out.")
+    labelled = source.time(name)[1] is str
+    if len(times) > most:
+        if labelled:
+            raise InputError(
+                f"The time column {name!r} is text with more than {most:,} distinct values. "
+                "Convert it to timestamps or numbers."
+            )
+        if stated is not None:
+            raise InputError(
+                f"The time column {name!r} has more than {most:,} distinct numbers, too many for "
+                "time_order. Cast it to text."
+            )
+        return None
+    declared = source.categories(name, only_ordered=True) or []
+    times = sorted(times)
+    if stated is not None:
+        times = as_stated(times, stated, name)
+    # An alphabetical order is what pandas declares by default, so it says nothing of time.
+    elif labelled and declared != sorted(declared) and _covers(declared, times):
+        times = as_declared(times, declared)
+    elif labelled:
+        times = list(in_time_order(times, name, directed))
+    return times
+
+
+def _covers(declared: list[str], times: list[Any]) -> bool:
+    return set(map(str, times)) <= set(declared)

@@ -1,0 +1,177 @@
+"""Each row's place in time, for the terms that look back at a subject's earlier visits."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark.columns.subject_count import are_waves
+from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.errors import FitWarning, InputError
+from spark_qrsub.formula.design import Calendars, Learned
+from spark_qrsub.formula.variable import Level
+from spark_qrsub.options import Roles
+from spark_qrsub.table.names import KEY, TIME
+from spark_qrsub.table.subject_ids import subject_identity, subject_key
+from spark_qrsub.table.times.calendars import time_label
+from spark_qrsub.table.times.time_order import as_stated, in_time_order
+from spark_qrsub.table.times.waves import calendars_in, most_times, ordered_times, some_visits
+
+WAVE = "wave"
+
+
+def learn_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source, Learned]:
+    """For a fit: the source with the column `WAVE`, which sorts in time order.
+
+    What is learned has no waves if the times are irregular, or if subjects do not share them.
+    """
+    found = _Times.of(source, learned)
+    source, order = found.source, found.in_order()
+    if order is None:
+        return found.as_they_are(), learned
+    if order:
+        first = time_label(order[0], 1.0 if source.is_date(found.name) else None)
+        learned = replace(learned, first_time=first)
+    if are_waves(len(order), lambda: found.count / _subjects(found.rows)):
+        calendars = found.calendars(order) if lagged else Calendars()
+        waves = tuple(order) if calendars.shared else None
+        learned = replace(learned, waves=waves, calendars=calendars)
+    return found.numbered({time: k for k, time in enumerate(order)}), learned
+
+
+def apply_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source, Learned]:
+    """For a prediction, which follows the fit's waves unless another calendar comes between."""
+    found = _Times.of(source, learned)
+    if learned.waves is None:
+        if (order := found.in_order()) is None:
+            return found.as_they_are(), learned
+        return found.numbered({time: k for k, time in enumerate(order)}), learned
+    too_many = len(found.times) > most_times(found.source, found.roles)
+    waves, between = _among(found.times, learned.waves, found.roles, too_many)
+    if lagged and between:
+        calendars = found.calendars(waves, suspected=True)
+        if calendars.concern:
+            warnings.warn(calendars.concern, FitWarning, stacklevel=2)
+        learned = learned if calendars.shared else replace(learned, waves=None)
+    own = set(found.times)
+    return found.numbered({time: k for k, time in enumerate(waves) if time in own}), learned
+
+
+@dataclass(frozen=True)
+class _Times:
+    """A table's distinct times, from the scan that refuses a repeated visit."""
+
+    source: Source
+    roles: Roles
+    name: str
+    time: str  # SQL
+    rows: DataFrame
+    times: list[Level]  # at most one more than `most_times`
+    count: int  # of the rows at those times
+
+    @classmethod
+    def of(cls, source: Source, learned: Learned) -> _Times:
+        roles = learned.roles
+        assert roles is not None and roles.time is not None
+        name = roles.time
+        source = source.with_one_spelling([*roles.ids, name])
+        source.check_reading(name)
+        # In days, a date and a timestamp of the same midnight are one wave.
+        time = source.number(name) if source.is_date(name) else source.time(name)[0]
+        rows = source.frame.selectExpr(
+            f"{subject_key(source, roles)} AS key",
+            f"{time} AS time",
+            f"string({subject_identity(source, roles)}) AS id",
+            f"string({source.raw(name)}) AS shown",
+        ).where("time IS NOT NULL")
+        visits = rows.groupBy("key", "time").agg(F.expr("count(key) AS rows"))
+        tallies = visits.groupBy("time").agg(
+            F.expr("max(rows) AS most"), F.expr("sum(rows) AS rows")
+        )
+        found = tallies.orderBy(F.desc("most")).head(most_times(source, roles) + 1)
+        if found and found[0]["most"] > 1:
+            _refuse_repeat(rows, roles)
+        times, count = [row["time"] for row in found], sum(row["rows"] for row in found)
+        return cls(source, roles, name, time, rows, times, count)
+
+    def in_order(self) -> list[Level] | None:
+        return ordered_times(self.times, self.source, self.roles, directed=True)
+
+    def calendars(self, waves: Sequence[Level], suspected: bool = False) -> Calendars:
+        visits = some_visits(self.rows.selectExpr(f"key AS {KEY}", f"time AS {TIME}"), self.count)
+        return calendars_in(
+            visits, waves, self.source, self.name, in_days=True, suspected=suspected
+        )
+
+    def as_they_are(self) -> Source:
+        return self.source.with_frame(self.source.frame.selectExpr("*", f"{self.time} AS {WAVE}"))
+
+    def numbered(self, places: dict[Level, int]) -> Source:
+        return self.source.with_frame(_numbered(self.source.frame, self.time, places))
+
+
+def _subjects(rows: DataFrame) -> int:
+    return max(rows.selectExpr("count(DISTINCT key)").collect()[0][0], 1)
+
+
+def _numbered(frame: DataFrame, time: str, places: dict[Level, int]) -> DataFrame:
+    if not places:
+        return frame.selectExpr("*", f"int(null) AS {WAVE}")
+    pairs = f"arrays_zip({sql.array(places)}, {sql.array(places.values())})"
+    table = frame.sparkSession.range(1).selectExpr(f"inline({pairs}) AS (wave_time, {WAVE})")
+    joined = frame.join(table.hint("broadcast"), F.expr(f"{time} = wave_time"), "left")
+    return joined.drop("wave_time")
+
+
+def _among(
+    times: Sequence[Level], fitted: Sequence[Any], roles: Roles, too_many: bool
+) -> tuple[list[Level], bool]:
+    """The fit's waves with any that this table adds, and whether some of those come between them.
+
+    A wave that the table has is spelled as the table spells it.
+    """
+    name, own = roles.time or "", {time: time for time in times}
+    unlike = InputError(
+        f"The times in {name!r} are not like the waves that the model's lags count, such as "
+        f"{fitted[0]!r}. Give the column the type and the labels that it had in the fit."
+    )
+    if too_many:
+        raise unlike
+    if times and isinstance(times[0], str) != isinstance(fitted[0], str):
+        try:
+            own, fitted = {time: float(time) for time in times}, list(map(float, fitted))
+        except ValueError:
+            raise unlike from None
+    waves: list[Any] = list(dict.fromkeys([*fitted, *own.values()]))
+    if len(waves) > len(fitted):
+        if roles.time_order is not None:
+            waves = as_stated(waves, roles.time_order, name)
+        elif isinstance(waves[0], str):
+            waves = in_time_order(waves, name, directed=False)  # the fit's waves give the direction
+        else:
+            waves = sorted(waves)
+        known = set(fitted)
+        if [wave for wave in waves if wave in known] != list(fitted):
+            raise InputError(
+                f"{name!r} has times that the fit did not see, and their place among its waves is "
+                "not evident. Fit with time_order=[...], and list them there too."
+            )
+    between = waves.index(fitted[-1]) - waves.index(fitted[0]) >= len(fitted)
+    spelled = {value: time for time, value in own.items()}
+    return [spelled.get(wave, wave) for wave in waves], between
+
+
+def _refuse_repeat(rows: DataFrame, roles: Roles) -> None:
+    visits = rows.groupBy("key", "time").agg(F.min("id"), F.min("shown"), F.expr("count(key) AS n"))
+    for _, _, subject, time, count in visits.where("n > 1").head(1):
+        raise InputError(
+            f"Repeated (subject, time): {roles.subject_name} = {subject} has {count} rows at "
+            f"{roles.time} = {time}. lag, diff and baseline need visits in one order, so remove "
+            "the duplicates."
+        )

@@ -1,0 +1,173 @@
+"""Who is drawn: the same subjects however the table is stored, and however they are found."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+from spark_qrsub import draw_subsample, quantreg
+from spark_qrsub.engines.sampling import subsample as draw
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark.sampling import candidates
+from spark_qrsub.options import Options
+from spark_qrsub.stats.memory import Sampler, layout_of
+from tests.panels import STRUCTURES, errors, to_panel, visits
+
+SETTINGS = {"subject": "id", "time": "t", "size": 500, "seed": 3}
+
+
+def uniforms(spark, ids, stage):
+    numbers = spark.range(int(ids.max()) + 1).selectExpr(sql.uniform("id", SETTINGS["seed"], stage))
+    return np.array(numbers.collect())[ids, 0]
+
+
+def test_the_uniform_numbers_are_uniform_and_independent_between_stages(spark):
+    from scipy.stats import kstest
+
+    pilot, main = (uniforms(spark, np.arange(20_000), stage) for stage in ("pilot", "draw"))
+    assert kstest(main, "uniform").pvalue > 0.001
+    assert kstest(main[pilot < 0.05], "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"corr": "ar1", "tau": (0.25, 0.5)},
+        {"corr": "ma1", "sampling": "exact", "penalty": "alasso"},
+        {"corr": "exchangeable", "preset": "paper"},
+        {"corr": "ar1", "sampling": "uniform"},
+        {"corr": "ar1", "tau": (0.4,), "dither": 0.5},
+    ],
+    ids=str,
+)
+def test_spark_agrees_with_memory_on_the_same_draw(spark, frame, table, more):
+    fit = quantreg(table, "y ~ x + z", **SETTINGS, **more)
+    panel, ids = to_panel(frame, ["x", "z"]), np.unique(frame.id)
+    options = Options(size=500, **more)
+    sampler = Sampler(panel, layout_of(panel, True), options, uniforms(spark, ids, "pilot"))
+    numbers = uniforms(spark, ids, "uniform" if options.sampling == "uniform" else "draw")
+    probability, expected = sampler.probabilities(options), sampler.fit(options, numbers)
+    assert fit.subsample.subject.tolist() == ids[numbers < probability].tolist()
+    np.testing.assert_allclose(fit.subsample.probability, probability[numbers < probability], 1e-9)
+    np.testing.assert_allclose(fit.tidy().estimate, expected.coefficients.ravel(), rtol=1e-7)
+    np.testing.assert_allclose(fit.tidy().std_error, errors(expected).ravel(), rtol=1e-6)
+    if options.sampling == "exact":
+        assert probability.sum() == pytest.approx(500)
+
+
+def assert_same(fit, other):
+    assert [int(float(s)) for s in sorted(other.subsample.subject, key=float)] == list(
+        fit.subsample.subject
+    )
+    gap = (fit.tidy().estimate - other.tidy().estimate).abs() / fit.tidy().std_error
+    assert gap.max() < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["int", "string", "double", "decimal(12, 2)"])
+def test_partitioning_row_order_and_id_type_change_nothing(table, base_fit, kind):
+    shuffled = table.repartition(7, "z").sortWithinPartitions("x")
+    retyped = shuffled.withColumn("id", F.col("id").cast(kind))
+    assert_same(
+        base_fit, quantreg(retyped, "y ~ x + z + g", corr="ar1", tau=[0.25, 0.5, 0.75], **SETTINGS)
+    )
+
+
+def test_units_origin_and_reference_level_change_only_the_coefficients(table, base_fit):
+    moved = table.selectExpr("id", "t", "g", "y * 1000 AS y", "x * 1e-6 AS x", "z + 1984 AS z")
+    formula = "y ~ x + z + C(g, Treatment('c'))"
+    fit = quantreg(moved, formula, corr="ar1", tau=[0.25, 0.5, 0.75], **SETTINGS)
+    pd.testing.assert_frame_equal(fit.subsample, base_fit.subsample, rtol=1e-8)
+    i, x, z, a, b = fit.tidy().estimate.to_numpy().reshape(3, 5).T / 1000
+    back = np.column_stack([i + a + 1984 * z, x * 1e-6, z, b - a, -a]).ravel()
+    assert (np.abs(back - base_fit.tidy().estimate) / base_fit.tidy().std_error).max() < 1e-6
+
+
+def test_draw_subsample_is_the_fits_draw_and_the_seed_matters(table, base_fit):
+    settings = SETTINGS | {"corr": "ar1", "tau": [0.25, 0.5, 0.75]}
+    pd.testing.assert_frame_equal(
+        draw_subsample(table, "y ~ x + z + g", **settings), base_fit.subsample
+    )
+    other = draw_subsample(table, "y ~ x + z + g", **settings | {"seed": 4})
+    assert other.subject.isin(base_fit.subsample.subject).mean() < 0.5
+
+
+@pytest.fixture(scope="module")
+def awkward(store):
+    """Unbalanced, with Cauchy tails, a rare level, a rare dummy, text ids and weights."""
+    frame = visits(6000, seed=1)
+    frame["x"] = np.random.default_rng(2).standard_cauchy(len(frame))
+    frame.loc[frame.id % 700 == 5, "g"] = "rare"
+    frame["dummy"] = (frame.id % 900 == 7).astype(float)
+    frame["weight"] = 1 + frame.id % 3
+    frame["id"] = [hashlib.sha1(str(k).encode()).hexdigest()[:12] for k in frame.id]
+    return store(frame)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_bound_draws_exactly_whom_scoring_everyone_draws(awkward, structure, monkeypatch):
+    found = []
+
+    def recording(*args):
+        found.append(candidates.find_candidates(*args))
+        return found[-1]
+
+    def drawn():
+        formula, weights = "y ~ x + z + t + g + dummy", None
+        if structure in ("exchangeable", "ma1"):
+            formula, weights = "y ~ x + z * g + dummy", "weight"
+        return draw_subsample(
+            awkward, formula, "id", time="t", corr=structure, size=150, weights=weights
+        )
+
+    monkeypatch.setattr(draw, "find_candidates", recording)
+    everyone = drawn()
+    monkeypatch.setattr(candidates, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(candidates, "_BY_SUBJECT_SHARE", 1)
+    for share in (1, 0):
+        monkeypatch.setattr(candidates, "_BY_ROW_SHARE", share)
+        pd.testing.assert_frame_equal(drawn(), everyone, rtol=1e-9)
+    assert [c.method for c in found] == ["everyone", "rows", "subjects"]
+    assert found[2].rows.count() < found[0].rows.count() / 2
+
+
+def test_one_scan_draws_them_too_and_fetches_whoever_it_has_in_part(store, monkeypatch):
+    frame, found, fetched = visits(6000), [], []
+    frame = frame.assign(x=np.tanh(frame.x), w=1.0 + frame.id % 2, id="s" + frame.id.astype(str))
+    table, listed = store(frame), draw.only_listed
+
+    def recording(*args):
+        found.append(candidates.find_candidates(*args))
+        return found[-1]
+
+    def fit():
+        return quantreg(table, "y ~ x + z + g", "id", time="t", corr="ar1", size=400, weights="w")
+
+    monkeypatch.setattr(draw, "find_candidates", recording)
+    monkeypatch.setattr(draw, "only_listed", lambda *args: fetched.append(1) or listed(*args))
+    everyone = fit()
+    monkeypatch.setattr(candidates, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(candidates, "_BY_ROW_SHARE", 1)
+    monkeypatch.setattr(candidates, "_AT_ONCE_SHARE", 1)
+    for headroom, fetches in ((1.2, 0), (0.1, 1)):
+        monkeypatch.setattr(candidates, "_HEADROOM", headroom)
+        at_once = fit()
+        assert found[-1].method == "one scan" and len(fetched) == fetches
+        pd.testing.assert_frame_equal(at_once.subsample, everyone.subsample, rtol=1e-9)
+        pd.testing.assert_frame_equal(at_once.tidy(), everyone.tidy(), rtol=1e-6)
+        assert at_once.warnings == ()
+
+
+def test_a_response_free_study(frame, store):
+    """Draw a pilot, measure it, draw the study, measure that, and fit with 1 / probability."""
+    plan = {"formula": "y ~ x + z + g", "subject": "id"}
+    pilot = draw_subsample(store(frame.drop(columns="y")), size=300, sampling="uniform", **plan)
+    assert pilot.probability.nunique() == 1
+    partial = frame.assign(y=frame.y.where(frame.id.isin(pilot.subject)))
+    chosen = draw_subsample(store(partial), size=600, **plan)
+    assert 500 < len(chosen) < 700
+    assert chosen.subject.isin(pilot.subject).mean() < 0.25
+    measured = frame.merge(chosen, left_on="id", right_on="subject")
+    tidy = quantreg(measured.assign(w=1 / measured.probability), weights="w", **plan).tidy()
+    assert np.all(np.abs(tidy.estimate - [1, 2, -1, 1, 0]) < 3.5 * tidy.std_error)

@@ -1,0 +1,91 @@
+"""The type that a text column gets from its role and its values, and the flags."""
+
+import argparse
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from spark_qrsub.errors import InputError
+from spark_qrsub.readers import Needs, ReadOptions, add_read_flags, read_options
+from spark_qrsub.readers.infer_type import Census, NumberStyle, Verdict, decide
+from spark_qrsub.readers.kinds import kind_of
+
+
+def verdict(role, cells, **style):
+    def example(kinds):
+        return next(cell for cell in cells if kind_of(cell) in kinds)
+
+    census = Census("x", Counter(map(kind_of, cells)), example)
+    return decide(census, Needs(**dict.fromkeys(role.split(), ("x",))), NumberStyle(**style), [])
+
+
+@pytest.mark.parametrize(
+    ("role", "cells", "expected"),
+    [
+        ("ids labels", ["7", "8"], "string"),
+        ("times", ["01", "2.5"], "double"),
+        ("times", ["wave2", "3"], "string"),
+        ("times", ["31.01.2024"], "string"),
+        ("times either", ["2020-01-31"], "date"),
+        ("numbers", ["TRUE", "false"], "boolean"),
+        ("numbers", ["1", "NaN", "-Inf"], "double"),
+        ("labels", ["1", "2.0"], "long"),
+        ("labels", ["1", "2.5"], "double"),
+        ("labels", ["007", "7"], "string"),
+        ("labels", ["1", "2", "other"], "string"),
+        ("either", ["north", "south", "3"], "string"),
+    ],
+)
+def test_type_by_role(role, cells, expected):
+    assert verdict(role, cells).type == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "style", "mark"),
+    [
+        (["1.234", "1,5"], {}, ","),
+        (["1,234", "1.5"], {}, "."),
+        (["1.234"], {"delimiter": ","}, "."),
+        (["1,234"], {"delimiter": ","}, "."),
+        (["1.234"], {"delimiter": ";", "proved": frozenset(",")}, ","),
+        (["1,234"], {"given": ","}, ","),
+    ],
+)
+def test_decimal_mark(cells, style, mark):
+    assert verdict("numbers", cells, **style) == Verdict("double", mark)
+
+
+@pytest.mark.parametrize(
+    ("role", "cells", "style", "message"),
+    [
+        ("numbers", ["1", "refused"], {}, "'x'.*--na 'refused'"),
+        ("either", ["1", "2", "refused"], {}, r"'refused'.*C\(x\)"),
+        ("either", ["$1,200", "$900"], {}, "currency"),
+        ("numbers", ["1.5", "2.5", "3,5"], {}, "'3,5'"),
+        ("numbers", ["1.5"], {"given": ","}, "'1.5'"),
+        ("numbers", ["1,234"], {"delimiter": "\t"}, "'1,234'.*--decimal"),
+        ("numbers", ["1.234"], {"delimiter": ";"}, "'1.234'.*--decimal"),
+        ("ids", ["1.23457E+17"], {}, "rounded"),
+        ("ids", ["1", "Total"], {}, "row of totals"),
+    ],
+)
+def test_refusals_name_the_value(role, cells, style, message):
+    with pytest.raises(InputError, match=message):
+        verdict(role, cells, **style)
+
+
+def test_flags():
+    parser = argparse.ArgumentParser()
+    add_read_flags(parser)
+    assert read_options(parser.parse_args([])) == ReadOptions()
+    options = read_options(parser.parse_args(["--delimiter=tab", "--thousands=.", "--na", "-9"]))
+    assert (options.delimiter, options.decimal_mark, options.na) == ("\t", ",", ("-9",))
+    with pytest.raises(InputError, match="--encoding"):
+        read_options(parser.parse_args(["--encoding", "klingon"]))
+
+
+def test_the_flags_need_no_pyspark():
+    code = "import sys, spark_qrsub.readers; sys.exit('pyspark' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
