@@ -10,6 +10,7 @@ import pandas as pd
 
 from spark_qrsub.errors import FitWarning
 from spark_qrsub.options import settings_from
+from spark_qrsub.pipeline import fit_table, sample_table
 from spark_qrsub.result import Fit
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def quantreg(
     weights: str | None = None,
     dither: float | str | None = None,
     preset: str | None = None,
+    engine: str = "auto",
 ) -> Fit:
     """Fit linear quantile regression to a long-format table, from a subsample of its subjects.
 
@@ -64,15 +66,14 @@ def quantreg(
         dither: Fit the response plus uniform noise of this width: the step of a score or count.
             "auto" takes the step of the response's grid, and adds no noise if there is none.
         preset: "paper" for the paper's literal bandwidth, criterion and BIC.
+        engine: "spark", "local", or "auto" for where the table is. Both draw the same subjects.
 
     Raises:
         InputError: For a fault in the table or the options.
         ConvergenceError: If the equations could not be solved.
     """
     settings = settings_from(locals())
-    from spark_qrsub.pipeline import fit_table  # not before, so that help() needs no PySpark
-
-    fit = Fit(*fit_table(df, formula, *settings))
+    fit = Fit(*fit_table(df, formula, *settings, engine=engine))
     _warn(fit.warnings)
     return fit
 
@@ -94,6 +95,7 @@ def draw_subsample(
     weights: str | None = None,
     dither: float | str | None = None,
     preset: str | None = None,
+    engine: str = "auto",
 ) -> pd.DataFrame:
     """Choose whom to measure: `subject, probability`, a row for each subject drawn.
 
@@ -102,9 +104,7 @@ def draw_subsample(
     comes from the subjects that have one. With sampling="uniform" none needs one.
     """
     settings = settings_from(locals())
-    from spark_qrsub.pipeline import sample_table
-
-    drawn, concerns = sample_table(df, formula, *settings)
+    drawn, concerns = sample_table(df, formula, *settings, engine)
     _warn(concerns)
     return drawn
 

@@ -21,6 +21,8 @@ SUBJECT_ROWS = 1_000_000
 SUBJECT_BYTES = 200_000_000
 COLLECTED_BYTES = 800_000_000
 _RESULT_SHARE = 0.75  # the rest is for bookkeeping columns, and for a draw above its mean
+_PLANNED_SHARE = 0.9
+_SHORT_TEXTS = 40  # bytes
 
 
 def table_bytes(rows: float, terms: int) -> float:
@@ -31,6 +33,16 @@ def table_bytes(rows: float, terms: int) -> float:
 def collected_limit(result_size: float = math.inf) -> float:
     """The bytes that may come to a driver whose spark.driver.maxResultSize is `result_size`."""
     return min(COLLECTED_BYTES, _RESULT_SHARE * result_size)
+
+
+def room_for_results(result_size: float) -> float:
+    """Bytes that a result whose size is only predicted may be planned to take."""
+    return _PLANNED_SHARE * collected_limit(result_size)
+
+
+def rows_with_room(result_size: float, columns: int) -> float:
+    """How many rows of so many columns fit in that, if a few of them are short texts."""
+    return room_for_results(result_size) / (8 * columns + _SHORT_TEXTS)
 
 
 def check_collected(

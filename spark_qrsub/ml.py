@@ -19,13 +19,14 @@ from pyspark.sql.types import ArrayType, StructField, UserDefinedType
 
 from spark_qrsub.api import quantreg
 from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns.typed_columns import Source, find_column
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.engines.spark.predict.quantiles import with_quantiles
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
 from spark_qrsub.options import KEYWORDS, Keyword, Roles, quantile_names
 from spark_qrsub.options.kinds import AUTO
 from spark_qrsub.result import Fit
+from spark_qrsub.table.source import find_column
 
 __all__ = ["QuantileRegression", "QuantileRegressionModel"]
 
@@ -110,7 +111,7 @@ class QuantileRegression(Estimator["QuantileRegressionModel"], _Columns, HasLabe
         roles = [given[role] for role in ("time", "weights") if role in given]
         roles += Roles.checked(subject=given["subject"]).ids
         label = self.getLabelCol()
-        source = Source(dataset)
+        source = SparkSource(dataset)
         frame, field = _with_values(source, self.getFeaturesCol())
         names = _feature_names(frame, field, {label, *roles})
         response = label.replace("`", "'")
@@ -151,19 +152,19 @@ class QuantileRegressionModel(Model, _Columns):
             outputs |= {name: k for k, name in enumerate(quantile_names(f"{prediction}_", taus))}
         if taken := [name for name in outputs if name in dataset.columns]:
             raise InputError(f"The table already has a column {taken[0]!r}. Set predictionCol.")
-        source = Source(dataset)
+        source = SparkSource(dataset)
         names = [variable.text for variable in model.design.numbers]
         values = _sized({name: f"features[{k}]" for k, name in enumerate(names)}, names)
         own = source.frame.columns
         wide = _with_values(source, self.getFeaturesCol())[0].selectExpr(*own, *values)
         # The table's own columns go unnamed, since features are usually named after them.
-        unnamed = Source(wide.toDF(*[""] * len(own), *names))
+        unnamed = SparkSource(wide.toDF(*[""] * len(own), *names))
         frame = with_quantiles(unnamed, model.design, model.coefficients, "null")
         quantiles = (f"quantiles[{k}]" for k in outputs.values())
         return frame.selectExpr(*own, *quantiles).toDF(*dataset.columns, *outputs)
 
 
-def _with_values(source: Source, name: str) -> tuple[DataFrame, StructField]:
+def _with_values(source: SparkSource, name: str) -> tuple[DataFrame, StructField]:
     """The source's frame with the features as the array `features`, and their field."""
     field = source.frame.schema.fields[find_column(name, source.names)]
     column = source.frame[field.name]

@@ -70,6 +70,7 @@ class Model:
     joint: Joint = field(default_factory=Joint)
     support: Support | None = None
     profiles: dict[str, Profile] = field(default_factory=dict)
+    engine: str = "spark"  # that fitted it, or "local"
 
     @property
     def clusters(self) -> int:

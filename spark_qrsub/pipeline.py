@@ -1,27 +1,25 @@
-"""The paper's Algorithm 1 as a Spark pipeline."""
+"""The paper's Algorithm 1 on either engine."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 
 from spark_qrsub import diagnostics, limits
 from spark_qrsub._version import __version__
-from spark_qrsub.engines.sampling.pilot import FittedPilot, draw_pilot, table_gram
+from spark_qrsub.engines.choice import engine_for, engine_of
+from spark_qrsub.engines.sampling.pilot import FittedPilot, draw_pilot
 from spark_qrsub.engines.sampling.start import can_start, options_to_start
 from spark_qrsub.engines.sampling.subsample import Subsample, draw, in_hand
-from spark_qrsub.engines.spark.convert.spark_frame import for_fit
-from spark_qrsub.engines.spark.refine.passes import passes_over
-from spark_qrsub.engines.spark.runtime.driver_memory import rows_with_room
-from spark_qrsub.engines.spark.runtime.stages import Stages
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.postestimation.terms import formula_terms
+from spark_qrsub.stages import Stages
 from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.estimate import Estimates, estimate
 from spark_qrsub.stats.inference.kept import kept_for_tests
@@ -30,41 +28,37 @@ from spark_qrsub.stats.refine.passes import refine
 from spark_qrsub.stats.refine.start import as_start, start_from_rows, starts_from_rows
 from spark_qrsub.stats.sampling.pilot import fit_pilot
 from spark_qrsub.table.checked_table import Table, open_table
+from spark_qrsub.table.frames.selection import of_a_fit
 from spark_qrsub.table.names import COUNT
 from spark_qrsub.table.profiles import find_profiles
 from spark_qrsub.table.response_step import with_chosen_dither
 from spark_qrsub.table.subject_ids import drawn_frame
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 _SMALL_ROWS, _SMALL_BYTES = 100_000, 80e6  # such a table is refined by collecting it
 _Fitted = tuple[FittedPilot | None, Subsample, Estimates]
 
 
 def fit_table(
-    df: DataFrame | pd.DataFrame,
+    df: Any,
     formula: str,
     roles: Roles,
     options: Options,
     notes: tuple[str, ...] = (),
+    engine: str = "auto",
 ) -> tuple[Model, pd.DataFrame]:
     """Algorithm 1: prepare, pilot, draw, solve; then refine if asked."""
-    table, stage = _prepare(df, formula, roles, options, needs_response=True)
+    table, stage = prepare(df, formula, roles, options, engine, needs_response=True)
     options = with_chosen_dither(table, options)
     with diagnostics.naming_magnitudes(table), _naming_terms(table, options):
-        if options.refine and not _is_small(table):
-            pilot, drawn, estimates = _refine(table, options, stage)
-        else:
-            pilot, drawn, estimates = _subsample_fit(table, options, stage)
+        pilot, drawn, estimates = estimate_table(table, options, stage)
     return _model(table, pilot, drawn, estimates, options, notes), _frame(drawn, roles)
 
 
 def sample_table(
-    df: DataFrame | pd.DataFrame, formula: str, roles: Roles, options: Options
+    df: Any, formula: str, roles: Roles, options: Options, engine: str = "auto"
 ) -> tuple[pd.DataFrame, list[str]]:
     """Algorithm 1 as far as the draw, and the warnings."""
-    table, stage = _prepare(df, formula, roles, options, needs_response=False)
+    table, stage = prepare(df, formula, roles, options, engine, needs_response=False)
     options = with_chosen_dither(table, options)
     plain = options.size >= table.layout.subjects or options.sampling == "uniform"
     with diagnostics.naming_magnitudes(table), _naming_terms(table, options):
@@ -75,14 +69,25 @@ def sample_table(
     return _frame(drawn, roles), list(diagnostics.about_draw(table, drawn, options))
 
 
-def _prepare(
-    df: DataFrame | pd.DataFrame, formula: str, roles: Roles, options: Options, needs_response: bool
+def prepare(
+    df: Any,
+    formula: str,
+    roles: Roles,
+    options: Options,
+    engine: str = "auto",
+    needs_response: bool = True,
 ) -> tuple[Table, Stages]:
-    parsed = parse_formula(formula)
-    source = for_fit(df, parsed, roles, needs_response)
-    stage = Stages(source.frame.sparkSession)
+    parsed, chosen = parse_formula(formula), engine_for(df, engine)
+    source = chosen.source(df, of_a_fit(parsed, roles, needs_response))
+    stage = chosen.stages(source)
     with stage("prepare"):
         return open_table(source, parsed, roles, options, needs_response), stage
+
+
+def estimate_table(table: Table, options: Options, stage: Stages) -> _Fitted:
+    if options.refine and not _is_small(table):
+        return _refine(table, options, stage)
+    return _subsample_fit(table, options, stage)
 
 
 def _frame(drawn: Subsample, roles: Roles) -> pd.DataFrame:
@@ -91,8 +96,7 @@ def _frame(drawn: Subsample, roles: Roles) -> pd.DataFrame:
 
 def _is_small(table: Table) -> bool:
     """Whether refining may simply collect the table."""
-    rows, spark = table.layout.rows, table.rows.sparkSession
-    most = min(_SMALL_ROWS, rows_with_room(spark, table.terms + 8))
+    rows, most = table.layout.rows, min(_SMALL_ROWS, table.rows_with_room())
     return rows <= most and limits.table_bytes(rows, table.terms) <= _SMALL_BYTES
 
 
@@ -149,7 +153,7 @@ def _refine(table: Table, options: Options, stage: Stages) -> _Fitted:
         if asked.size >= table.layout.subjects:
             return pilot, drawn, start
         start = as_start(start, drawn.probability)
-    with passes_over(table, start.basis, stage) as passes:
+    with engine_of(table).passes(table, start.basis, stage) as passes:
         estimates, changed = refine(start, passes, table.layout, options)
     return pilot, replace(drawn, changed=drawn.changed or changed), estimates
 
@@ -162,7 +166,7 @@ def _naming_terms(table: Table, options: Options) -> Iterator[None]:
     except RankDeficient as error:
         found = error.found
         if not error.whole and (options.refine or options.size < table.layout.subjects):
-            found = dependences(table_gram(table, error.basis), error.basis)
+            found = dependences(engine_of(table).gram(table, error.basis, None), error.basis)
             if not found:
                 raise diagnostics.missed(error.found, table.design.names, options) from None
         raise diagnostics.collinear(found, table.design.names) from None
@@ -213,6 +217,7 @@ def _model(
             *diagnostics.about_estimates(estimates, table.design.names, layout, options),
         ),
         version=__version__,
+        engine=prepared.source.engine,
         r1=estimates.r1,
         r1_exact=estimates.subjects.panel.rows == layout.rows,
         joint=joint,

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from spark_qrsub import applying
 from spark_qrsub.errors import FitWarning, InputError
 from spark_qrsub.files import model_file
-from spark_qrsub.formula.variable import Variable, inputs_of
-from spark_qrsub.model import Model, checked_level
-from spark_qrsub.options import quantile_names
+from spark_qrsub.model import Model
 from spark_qrsub.options.kinds import SWITCH
 from spark_qrsub.postestimation import comparisons
 from spark_qrsub.postestimation.curves import curves
@@ -148,7 +147,7 @@ class Fit(InTables):
         unseen: str = "null",
         interval: float | None = None,
     ) -> DataFrame:
-        """The table with a column for each τ, named by its percentage: q25, q50, q97_5.
+        """A Spark DataFrame of the table, with a column for each τ: q25, q50, q97_5.
 
         A row's quantiles are sorted, so they never cross. They are null if an input is missing
         or a level was not in the fit; with unseen="error" such a level fails the query instead.
@@ -157,47 +156,29 @@ class Fit(InTables):
         With interval=0.95, each has q50_low and q50_high beside it: the confidence interval of the
         fitted quantile, not a range for new observations.
         """
-        from spark_qrsub.engines.spark.convert.spark_frame import for_prediction
-        from spark_qrsub.engines.spark.predict.quantiles import predict
-        from spark_qrsub.readers.missing import extend_masked
+        return applying.predict_on_spark(self._model, df, prefix, unseen, interval)
 
-        model = self._model
-        names = quantile_names(prefix, model.options.tau)
-        level = None if interval is None else checked_level(interval, "interval")
-        frame = for_prediction(df, model.design.variables)
-        return extend_masked(
-            frame,
-            model.na,
-            *self._inputs(),
-            lambda rows: predict(rows, model, names, unseen, level),
-        )
+    def predict_pandas(
+        self,
+        df: pd.DataFrame | Any,
+        *,
+        prefix: str = "q",
+        unseen: str = "null",
+        interval: float | None = None,
+    ) -> pd.DataFrame:
+        """`predict` without Spark, for a pandas, polars or Arrow table.
+
+        The result is a new pandas frame, in the table's order and with its index. Null is NaN.
+        """
+        return applying.predict_in_memory(self._model, df, prefix, unseen, interval)
 
     def score(self, df: DataFrame | pd.DataFrame, *, weights: str | None = None) -> pd.DataFrame:
         """`tau, pinball_loss, share_below, rows, skipped, r1` for the predictions on a table.
 
         `r1` is the share of the loss removed, against the best constant for that same table.
+        It is computed where the table is: on Spark, or in memory.
         """
-        from spark_qrsub.engines.spark.convert.spark_frame import for_prediction
-        from spark_qrsub.engines.spark.predict.quantiles import score
-        from spark_qrsub.readers.missing import masked
-
-        m = self._model
-        weight = [] if weights is None else [Variable.named(weights)]
-        frame = for_prediction(df, [*m.design.variables, m.response, *weight])
-        frame = masked(frame, m.na, *self._inputs(m.response, *weight))
-        return score(frame, m.design, m.coefficients, m.options.tau, m.response, weights)
-
-    def _inputs(self, *more: Variable) -> tuple[list[str], list[str]]:
-        """The columns that are read as numbers, and all that are read."""
-        design = self._model.design
-        variables = [*design.variables, *more]
-        ids, times = design.learned.columns_for(variables)
-        numbers = [
-            name
-            for name in inputs_of([*design.numbers, *more])
-            if design.readings.get(name) != "text"  # as in g == 'b'
-        ]
-        return numbers, [*inputs_of(variables), *ids, *times]
+        return applying.score(self._model, df, weights)
 
     def plot(
         self,

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from spark_qrsub import FitWarning, InputError, load, quantreg
-from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.engines.spark.predict.quantiles import with_quantiles
 from spark_qrsub.engines.spark.runtime.actions import collect
 from spark_qrsub.engines.spark.sql.design_sql import code_column
@@ -37,7 +37,7 @@ def test_a_saved_fit_has_the_loss_and_the_quantiles_of_rq(panels, name, tmp_path
     assert (loaded._model.counts.rows, len(loaded.cov(0.5))) == (r.rows.iloc[0], r.terms.iloc[0])
 
     # The frame behind `predict` also holds the terms, which give each quantile's standard error.
-    design, source = loaded._model.design, Source(panels[panel])
+    design, source = loaded._model.design, SparkSource(panels[panel])
     frame = with_quantiles(source, design, loaded._model.coefficients, "null")
     numbers = [number_column(k) for k in range(len(design.numbers))]
     codes = [code_column(k) for k in range(len(design.factors))]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from spark_qrsub.engines.spark.runtime.stages import log
+from spark_qrsub.stages import log
 
 
 class _Progress(logging.Handler):

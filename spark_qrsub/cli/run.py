@@ -19,7 +19,7 @@ from pyspark.sql import functions as F
 from spark_qrsub.cli.output import Output
 from spark_qrsub.cli.progress import progress
 from spark_qrsub.engines.spark.runtime.session import start_session
-from spark_qrsub.engines.spark.runtime.stages import Stages
+from spark_qrsub.engines.spark.runtime.stages import SparkStages
 from spark_qrsub.errors import InputError
 from spark_qrsub.files.storage import is_uri
 from spark_qrsub.formula import tokens
@@ -63,7 +63,7 @@ class Run:
         return self._spark
 
     def stage(self, name: str) -> Any:
-        return Stages(self.spark())(name)
+        return SparkStages(self.spark())(name)
 
     def output(self, own: str) -> Output | None:
         args = self.args

@@ -9,10 +9,10 @@ import numpy as np
 from spark_qrsub.diagnostics.steps import about_learned, about_own_response
 from spark_qrsub.diagnostics.wording import listed
 from spark_qrsub.engines.sampling.subsample import Subsample
-from spark_qrsub.engines.spark.columns import datetimes
 from spark_qrsub.formula.surprises import surprises
 from spark_qrsub.options import SERIAL_STRUCTURES, Options
 from spark_qrsub.stats.sampling.rare_cells import QUOTA
+from spark_qrsub.table import column_kinds
 from spark_qrsub.table.checked_table import Table
 from spark_qrsub.table.column_kinds import DAYS, MONTHS
 
@@ -23,12 +23,12 @@ def readings(table: Table, options: Options) -> Iterator[str]:
     numeric = (name for variable in table.design.numbers for name in variable.row_inputs)
     for name in dict.fromkeys([*prepared.formula.response.row_inputs, *numeric]):
         reading = table.design.readings.get(name)
-        if reading in datetimes.KINDS:
+        if reading in column_kinds.DATED:
             yield f"{name} is counted in days since 1970-01-01."
         elif reading in (DAYS, MONTHS):
             yield f"{name} is counted in {reading}."
     for factor in table.design.factors:
-        if table.design.readings[factor.variable.columns[0]] == datetimes.INSTANT:
+        if table.design.readings[factor.variable.columns[0]] == column_kinds.INSTANT:
             yield f"The levels of {factor.variable.text} are named in UTC."
     if table.layout.uneven and options.corr != "independence":
         yield (

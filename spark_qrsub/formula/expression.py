@@ -9,28 +9,20 @@ import ast
 import difflib
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula import functions, tokens
 from spark_qrsub.formula.bases import Polynomial, Spline
+from spark_qrsub.formula.functions import NEGATIVE, OPERATORS
 from spark_qrsub.formula.syntax import Syntax, is_negation
+from spark_qrsub.formula.values import ZERO, Operation, Value, constant
 from spark_qrsub.formula.variable import Argument, Step, Variable
 
-_OPERATORS: dict[type, str] = {
-    ast.Add: "({} + {})",
-    ast.Sub: "({} - {})",
-    ast.Mult: "({} * {})",
-    ast.Div: "try_divide({}, {})",  # ANSI mode would throw on zero
-    ast.Pow: "power({}, {})",
-}
-_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "!="}
-# Spark takes NaN for the largest number, which would make sqrt(-1) > 1 true.
-_OPERATORS |= {
-    kind: f"double(nanvl({{}}, null) {sign} nanvl({{}}, null))" for kind, sign in _SIGNS.items()
-}
 _TREATMENT = ("Treatment", "contr.treatment")
 _DEEPEST = 100
 _LONGEST_SQL = 200_000
@@ -68,6 +60,38 @@ def read_call(text: str, columns: Collection[str] = ()) -> Variable:
         except InputError as error:
             errors.append(error)
     raise errors[0]
+
+
+def value_of(
+    variable: Variable, number: Callable[[str], str], exact: Callable[[str], str] | None = None
+) -> str:
+    """Given each column's value as a double.
+
+    `exact` gives it where the last digit decides the result, and may cost more.
+    """
+    template = variable.template
+    if template is None:
+        return number(variable.columns[0])
+    if not isinstance(template, Value):  # a pickle keeps only its text
+        template = parse_call(variable.text).template
+    known: dict[str, str] = {}
+    for k, name in enumerate(variable.columns):
+        known[_slot(k, False)], known[_slot(k, True)] = number(name), (exact or number)(name)
+
+    def filled(value: Any) -> str:
+        if value not in known:
+            known[value] = value.operation(*map(filled, value.operands))
+        return known[value]
+
+    return filled(template)
+
+
+def _slot(position: int, exact: bool) -> str:
+    return constant(f"{{exact[{position}]}}" if exact else f"{{{position}}}", None)
+
+
+def _number(value: float) -> str:
+    return constant(f"{float(value)!r}D", np.float64(value))
 
 
 def is_offset(variable: Variable) -> bool:
@@ -111,35 +135,37 @@ class _Reader(Syntax):
 
     def _arithmetic(self, node: ast.expr, depth: int) -> Variable:
         used: dict[str, Step | None] = {}
-        template = self._sql(node, used, depth)
+        template = self._value(node, used, depth)
         if not used:
             raise self.refuse("it names no column. Write a name such as `1` between backticks.")
         steps = tuple(step for step in used.values() if step)
         logical = self._is_logical(node)
         return Variable(self.spelled(node), tuple(used), template, logical=logical, steps=steps)
 
-    def _sql(
+    def _value(
         self, node: ast.expr, used: dict[str, Step | None], depth: int, exact: bool = False
     ) -> str:
         """`used` collects the columns, each with the step that makes it."""
         if self.word(node) == "np.pi":
-            return f"{math.pi!r}D"
+            return _number(math.pi)
         step = self._single(node, depth)
         if (name := step.name if step else self.column(node)) is not None:
             if used.setdefault(name, step) != step:
                 raise self.refuse(f"{name!r} is both a column and a call. Rename the column.")
-            position = list(used).index(name)
-            return f"{{exact[{position}]}}" if exact else f"{{{position}}}"
-        form, operands = None, []
+            return _slot(list(used).index(name), exact)
+        form, operands, more = None, [], []
         if isinstance(node, ast.Constant) and (value := self.constant(node)) is not None:
-            return f"{float(value)!r}D"
+            return _number(value)
         if isinstance(node, ast.UnaryOp):
-            form, operands = "(- {})" if isinstance(node.op, ast.USub) else "{}", [node.operand]
-            form = _OPERATORS[ast.Eq].format("{}", "0D") if is_negation(node) else form
+            if isinstance(node.op, ast.UAdd):
+                return self._value(node.operand, used, depth + 1, exact)
+            form, operands = NEGATIVE if isinstance(node.op, ast.USub) else None, [node.operand]
+            if is_negation(node):
+                form, more = OPERATORS[ast.Eq], [ZERO]
         elif isinstance(node, ast.BinOp):
-            form, operands = _OPERATORS.get(type(node.op)), [node.left, node.right]
+            form, operands = OPERATORS.get(type(node.op)), [node.left, node.right]
         elif isinstance(node, ast.Compare) and len(node.ops) == 1:
-            form, operands = _OPERATORS.get(type(node.ops[0])), [node.left, *node.comparators]
+            form, operands = OPERATORS.get(type(node.ops[0])), [node.left, *node.comparators]
             exact = True
         elif isinstance(node, ast.Call):
             function = self._known(node)
@@ -152,9 +178,9 @@ class _Reader(Syntax):
             # True is 1 in b == True. Anywhere else it is a name, as it is among the terms.
             truth = self.truth(operand) if _equates(node) else None
             parts.append(
-                self._sql(operand, used, depth + 1, exact) if truth is None else f"{float(truth)}D"
+                self._value(operand, used, depth + 1, exact) if truth is None else _number(truth)
             )
-        if len(text := form.format(*parts)) > _LONGEST_SQL:
+        if len(text := form(*parts, *more)) > _LONGEST_SQL:
             raise self.refuse("it is too long. Compute a part of it as a column.")
         return text
 
@@ -170,7 +196,7 @@ class _Reader(Syntax):
             f"known ones are {', '.join(functions.KNOWN)}. Compute anything else as a column first."
         )
 
-    def _form(self, function: str, call: ast.Call) -> str:
+    def _form(self, function: str, call: ast.Call) -> Operation:
         if function not in functions.ARITHMETIC:
             raise self.refuse(f"{function}() must be a term of its own, not part of arithmetic.")
         forms = functions.ARITHMETIC[function]

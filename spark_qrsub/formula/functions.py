@@ -1,4 +1,4 @@
-"""Each function that a formula may call: as SQL on one row, or as the arguments of a step."""
+"""Each function that a formula may call: in SQL and in NumPy, or as the arguments of a step."""
 
 from __future__ import annotations
 
@@ -10,27 +10,74 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from spark_qrsub import limits
+from spark_qrsub.formula import values
 from spark_qrsub.formula.bases import Polynomial, Scaling, Spline
 from spark_qrsub.formula.syntax import Syntax
+from spark_qrsub.formula.values import Operation
 from spark_qrsub.formula.variable import Cut
 
-# The SQL for each number of arguments.
-ARITHMETIC: dict[str, dict[int, str]] = {
-    "I": {1: "({0})"},
-    "log": {1: "ln({0})", 2: "try_divide(ln({0}), ln({1}))"},
-    **{
-        name: {1: f"{name}({{0}})"}
-        for name in ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign")
+
+def _divided(a: Any, b: Any) -> Any:
+    return np.where(b == 0, np.nan, a / b)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return np.where(np.isnan(base) | np.isnan(exponent), np.nan, np.power(base, exponent))
+
+
+def _logarithm(function: np.ufunc, edge: float = 0) -> Callable[[Any], Any]:
+    """As in Spark, it is null at the edge too."""
+    return lambda x: np.where(x > edge, function(x), np.nan)
+
+
+def _comparison(sign: str, compare: np.ufunc) -> Operation:
+    """Spark takes NaN for the largest number, which would make sqrt(-1) > 1 true."""
+    return Operation(
+        f"double(nanvl({{}}, null) {sign} nanvl({{}}, null))",
+        lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b)),
+    )
+
+
+_ln = _logarithm(np.log)
+NEGATIVE = Operation("(- {})", np.negative)
+OPERATORS: dict[type, Operation] = {
+    ast.Add: values.plus,
+    ast.Sub: values.minus,
+    ast.Mult: values.times,
+    ast.Div: Operation("try_divide({}, {})", _divided),  # ANSI mode would throw on zero
+    ast.Pow: Operation("power({}, {})", _power),
+    ast.Lt: _comparison("<", np.less),
+    ast.LtE: _comparison("<=", np.less_equal),
+    ast.Gt: _comparison(">", np.greater),
+    ast.GtE: _comparison(">=", np.greater_equal),
+    ast.Eq: _comparison("=", np.equal),
+    ast.NotEq: _comparison("!=", np.not_equal),
+}
+# For each number of arguments.
+ARITHMETIC: dict[str, dict[int, Operation]] = {
+    "I": {1: Operation("({0})", np.asarray)},
+    "log": {
+        1: Operation("ln({0})", _ln),
+        2: Operation("try_divide(ln({0}), ln({1}))", lambda x, base: _divided(_ln(x), _ln(base))),
     },
-    **{name: {1: f"{name}({{0}})"} for name in ("sin", "cos", "tan", "tanh", "asinh")},
-    "square": {1: "power({0}, 2D)"},
-    "power": {2: "power({0}, {1})"},
+    "log2": {1: Operation("log2({0})", _logarithm(np.log2))},
+    "log10": {1: Operation("log10({0})", _logarithm(np.log10))},
+    "log1p": {1: Operation("log1p({0})", _logarithm(np.log1p, -1))},
+    **{
+        name: {1: Operation(f"{name}({{0}})", getattr(np, name))}
+        for name in ("exp", "expm1", "sqrt", "abs", "sign", "sin", "cos", "tan", "tanh")
+    },
+    "asinh": {1: Operation("asinh({0})", np.arcsinh)},
+    "square": {1: Operation("power({0}, 2D)", np.square)},
+    "power": {2: OPERATORS[ast.Pow]},
     # Spark's own floor and ceil give a long, which has no room for large numbers or for NaN.
-    "floor": {1: "(rint({0}) - double(rint({0}) > {0}))"},
-    "ceiling": {1: "(rint({0}) + double(rint({0}) < {0}))"},
-    "round": {1: "rint({0})"},
-    "as.numeric": {1: "({0})"},
+    "floor": {1: Operation("(rint({0}) - double(rint({0}) > {0}))", np.floor)},
+    "ceiling": {1: Operation("(rint({0}) + double(rint({0}) < {0}))", np.ceil)},
+    "round": {1: Operation("rint({0})", np.rint)},
+    "as.numeric": {1: Operation("({0})", np.asarray)},
 }
 ROUNDING = ("floor", "ceiling", "round")  # where the last digit can decide the result
 FACTORS = ("C", "factor", "as.factor", "relevel")

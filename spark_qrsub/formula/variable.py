@@ -7,7 +7,7 @@ written with. Executors import this module, so it must not lead to formulaic.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +50,7 @@ class Cut:
 class Variable:
     text: str  # as it appears in term names
     columns: tuple[str, ...]  # the table's, or those that `steps` add
-    # Arithmetic as SQL; None for one column. columns[k] is {k}, or {exact[k]} within a comparison.
+    # Arithmetic as a `Value`, or None. columns[k] is {k}, or in a comparison {exact[k]}.
     template: str | None = None
     categorical: bool = False  # wrapped in C()
     reference: Level | None = None
@@ -125,14 +125,6 @@ class Variable:
         if len(list(tokens.pieces(self.text))) > 1:
             return f"({self.text})"
         return self.text[1:] if self.text.startswith("I(") else self.text
-
-    def sql(self, number: Callable[[str], str], exact: Callable[[str], str] | None = None) -> str:
-        """The value in SQL, given the SQL for each column as a double.
-
-        `exact` gives it where the last digit decides the result, and may cost more.
-        """
-        compared = list(map(exact or number, self.columns))
-        return (self.template or "{0}").format(*map(number, self.columns), exact=compared)
 
 
 Argument = Variable | Level | None  # None is R's NA

@@ -14,12 +14,15 @@ import numpy as np
 import pandas as pd
 
 from spark_qrsub import limits
+from spark_qrsub.engines.memory import predict
+from spark_qrsub.engines.memory.source import MemorySource
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.design import Design
 from spark_qrsub.formula.variable import Level
 from spark_qrsub.model import Model, checked_level
 from spark_qrsub.stats.inference.bands import pointwise
 from spark_qrsub.stats.inference.fitted import fitted_quantiles
+from spark_qrsub.table.transforms.schedule import apply_steps
 
 _POINTS = 50
 _OWN_COLUMNS = ("tau", "estimate", "conf_low", "conf_high")
@@ -168,20 +171,10 @@ def _shown(model: Model, name: str, value: Any) -> Any:
 
 def _variables(design: Design, grid: pd.DataFrame) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each numeric variable's values, and each factor's level positions."""
-    factors = {factor.variable.columns[0] for factor in design.factors}
-    if all(v.template is None and v.columns == v.row_inputs for v in design.variables) and not any(
-        v.text in factors or design.readings.get(v.text) in _DATED for v in design.numbers
-    ):
-        found: list[Any] = [list(grid[variable.columns[0]]) for variable in design.variables]
-    else:
-        from spark_qrsub.engines.spark.predict.computed import compute
-
-        found = compute(design, grid)
-    numbers = [np.array(values, dtype=float) for values in found[: len(design.numbers)]]
-    codes = [
-        pd.Index(factor.levels).get_indexer(list(values))
-        for factor, values in zip(design.factors, found[len(numbers) :], strict=True)
-    ]
+    source = MemorySource(grid).read_as(design.readings)
+    source = apply_steps(source, design.variables, design.learned, given=list(grid.columns))
+    numbers = [source.scans.array(source.value(variable)) for variable in design.numbers]
+    codes = predict.codes(source, design)
     defined = [*map(np.isfinite, numbers), *(code >= 0 for code in codes)]
     for variable, where in zip(design.variables, defined, strict=True):
         if not where.all():

@@ -19,13 +19,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_qrsub import limits
+from spark_qrsub.engines.spark.columns import fields
 from spark_qrsub.errors import InputError
 from spark_qrsub.readers import footers
 from spark_qrsub.readers.names import fold
 from spark_qrsub.readers.remote_file import smallest_file
 from spark_qrsub.readers.request import Needs
 from spark_qrsub.readers.sources import Source
-from spark_qrsub.table import column_kinds
 from spark_qrsub.table.frames import arrow_types
 from spark_qrsub.table.frames.arrow_types import Count
 
@@ -71,7 +71,7 @@ def converted(frame: DataFrame, counts: Counts, source: Source, needs: Needs) ->
     columns = {}
     for name, count in counts:
         if isinstance(types.get(name), T.IntegralType) and (value := _value(name, count)):
-            marks = {column_kinds.IN_DAYS: True} if count.kind == "duration" else {}
+            marks = {fields.IN_DAYS: True} if count.kind == "duration" else {}
             columns[name] = F.expr(value).alias(name, metadata=marks)
         elif name in types and fold(name) in map(fold, needs.names):
             raise InputError(
@@ -86,8 +86,8 @@ def with_levels(frame: DataFrame, declared: Declared, needs: Needs, notes: list[
     columns = {}
     for name in (name for name in declared.orders if name in frame.columns):
         levels = arrow_types.one_order(declared.orders[name])
-        marks = frame.schema[name].metadata | {column_kinds.LEVELS: json.dumps(levels)}
-        marks |= {column_kinds.ORDERED: True} if name in declared.ordered else {}
+        marks = frame.schema[name].metadata | {fields.LEVELS: json.dumps(levels)}
+        marks |= {fields.ORDERED: True} if name in declared.ordered else {}
         columns[name] = F.col(footers.quoted(name)).alias(name, metadata=marks)
         never_had = declared.orders[name] and not any(declared.orders[name])  # as in polars
         if not levels and not never_had and fold(name) in map(fold, (*needs.labels, *needs.either)):

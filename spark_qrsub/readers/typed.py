@@ -6,12 +6,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
+from spark_qrsub.engines.spark.columns.fields import LEVELS
 from spark_qrsub.readers.cells import trimmed, typed_columns
 from spark_qrsub.readers.infer_type import NumberStyle
 from spark_qrsub.readers.missing import without_na
 from spark_qrsub.readers.names import match_columns
 from spark_qrsub.readers.request import Needs, ReadOptions
-from spark_qrsub.table.column_kinds import LEVELS
 
 
 def pick_columns(

@@ -81,6 +81,7 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
         yield "Preset", "the paper's literal method"
     noise = "" if everyone or counts.passes else ", including the subsampling noise"
     yield "Std. errors", f"clustered by subject{noise}; t on {model.clusters - 1:,} df"
+    yield "Engine", "Spark" if model.engine == "spark" else "local, in memory"
     for note in model.notes:
         yield "Note", note
     if options.corr != "independence":

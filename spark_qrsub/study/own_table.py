@@ -13,14 +13,11 @@ from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
 from spark_qrsub.engines.sampling.subsample import draw
-from spark_qrsub.engines.spark.columns.typed_columns import Source
 from spark_qrsub.errors import ConvergenceError, FitWarning, InputError
-from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.options import Options, Roles
-from spark_qrsub.pipeline import fit_table
+from spark_qrsub.pipeline import fit_table, prepare
 from spark_qrsub.study.cells import Record, labels, resample
 from spark_qrsub.study.spread import spread
-from spark_qrsub.table.checked_table import open_table
 from spark_qrsub.table.response_step import with_chosen_dither
 
 _SHIPPED_BYTES = 100e6  # a table this small is copied to every task
@@ -41,7 +38,7 @@ def study(
     replications: int,
 ) -> Study:
     """For one τ and one working correlation. A large table gets a whole Spark fit each time."""
-    table = open_table(Source(df), parse_formula(formula), roles, options)
+    table = prepare(df, formula, roles, options)[0]
     options = with_chosen_dither(table, options)
     subjects, names = table.layout.subjects, table.design.names
     if max(sizes) >= subjects:

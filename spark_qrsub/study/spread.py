@@ -10,7 +10,7 @@ import pandas as pd
 from pyspark.sql import SparkSession
 
 from spark_qrsub.engines.spark.runtime.portable import dumps, portable
-from spark_qrsub.engines.spark.runtime.stages import Stages
+from spark_qrsub.engines.spark.runtime.stages import SparkStages
 from spark_qrsub.study.cells import Record
 
 _BATCHES = 10  # each is one Spark job, and one line of progress
@@ -31,7 +31,7 @@ def spread(
                 records = list(replicate([seed, number]))
                 yield pd.DataFrame({"id": [number], "records": [dumps(records)]})
 
-    stage, records = Stages(spark), []
+    stage, records = SparkStages(spark), []
     step = max(math.ceil(replications / _BATCHES), 10)
     for first in range(0, replications, step):
         last = min(first + step, replications)

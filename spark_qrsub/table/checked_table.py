@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
-from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
-from spark_qrsub.engines.spark.columns.subject_count import are_waves, take_census
-from spark_qrsub.engines.spark.columns.typed_columns import Source
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.design import Calendars, Design
 from spark_qrsub.formula.parse import Formula, build_design
+from spark_qrsub.formula.values import TRUE, all_of
 from spark_qrsub.options import SERIAL_STRUCTURES, Options, Roles
 from spark_qrsub.stats.refine.start import START_ROWS
 from spark_qrsub.stats.sampling.pilot import Layout
@@ -21,11 +20,23 @@ from spark_qrsub.table.first_scan import Screened, screen
 from spark_qrsub.table.levels import find_levels, levels_meant
 from spark_qrsub.table.magnitudes import with_ordinary_weights
 from spark_qrsub.table.model_columns import Prepared, prepare
-from spark_qrsub.table.names import KEY
+from spark_qrsub.table.names import KEY, TIME
 from spark_qrsub.table.penalized_terms import penalty_roles
-from spark_qrsub.table.times.waves import outline, serial_calendars
+from spark_qrsub.table.scans import Scans
+from spark_qrsub.table.source import Source
+from spark_qrsub.table.times.waves import (
+    FEW_WAVES,
+    are_waves,
+    outline,
+    refuse_repeat,
+    serial_calendars,
+)
 from spark_qrsub.table.transforms.schedule import learn_steps
 
+_ONE_ORDER = (
+    "Visits must have an order, so remove the duplicates, or leave out time and use "
+    'corr="exchangeable" or "independence".'
+)
 _MOST_TO_START = 5000
 _PROFILE_ROWS = 20_000  # from which a model learns its columns' typical values
 
@@ -33,7 +44,7 @@ _PROFILE_ROWS = 20_000  # from which a model learns its columns' typical values
 @dataclass(frozen=True)
 class Table:
     prepared: Prepared
-    rows: DataFrame  # the usable rows, in internal columns
+    usable: str  # the condition for a row to be in the fit
     decoder: Decoder
     layout: Layout
     screened: Screened
@@ -47,6 +58,27 @@ class Table:
     @property
     def terms(self) -> int:
         return len(self.design.columns)
+
+    @property
+    def scans(self) -> Scans:
+        return self.prepared.source.scans
+
+    def collect(self, columns: Mapping[str, str], where: str) -> pd.DataFrame:
+        """Of the usable rows."""
+        return self.scans.collect(columns, all_of([self.usable, where]))
+
+    def rows_with_room(self) -> float:
+        """How many of its rows the driver can take."""
+        return limits.rows_with_room(self.scans.result_size, self.terms + 8)
+
+    def check_room(self, columns: Mapping[str, str], rows: float, what: str, way_out: str) -> None:
+        """Refuse to collect so many rows."""
+        allowed = self.scans.result_size
+        spare = (limits.collected_limit(allowed) - limits.table_bytes(rows, self.terms)) / max(
+            rows, 1
+        )
+        text_bytes = self.scans.text_bytes(columns, self.usable, spare)
+        limits.check_collected(rows, self.terms, what, way_out, text_bytes, allowed)
 
 
 def open_table(
@@ -76,19 +108,23 @@ def open_table(
         why = f"{reasons}. {learned.calendars.concern or ''}".rstrip()
         raise InputError(f"None of the table's {whole.rows:,} rows is usable: {why}")
     # With nothing to drop, later scans skip the test and read only the columns that they use.
-    rows = prepared.frame(only_usable=bool(screened.dropped))
+    rows = prepared.usable if screened.dropped else TRUE
 
     levels = find_levels(prepared, rows, screened.cells)
     design = build_design(formula, levels, levels_meant(prepared, levels))
     design = replace(design, readings=prepared.source.readings, learned=learned)
-    census = take_census(prepared, rows, whole, screened.rows[KEY])
+    census = prepared.source.scans.census(prepared, rows, whole, screened.rows[KEY])
+    if census.repeats:
+        refuse_repeat(prepared.source, roles, prepared.columns[TIME], rows, _ONE_ORDER)
+    waves = len(whole.times or ())
+    if 0 < waves <= FEW_WAVES:  # a bound that every way of counting knows
+        census = replace(census, longest=waves)
     limits.check_subject(census.longest, len(design.columns), roles.subject_name)
     if census.subjects < 2:
         raise InputError(
             f"The subject column {roles.subject_name!r} has one value in the usable rows. "
             "Standard errors are clustered by subject, so they need many."
         )
-    waves = len(whole.times or ())
     regular = are_waves(waves, lambda: usable / census.subjects)
     calendars = learned.calendars
     if regular and options.corr in SERIAL_STRUCTURES and not calendars.concern:

@@ -6,6 +6,7 @@ Executors import this module, so it must not lead to formulaic.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from spark_qrsub.formula.design import Design
 from spark_qrsub.stats.panel import Panel, starts_of
 from spark_qrsub.table.names import KEY, TIME, WEIGHT, Y, code_column, factor_column, number_column
 
+Frame = Any  # a pandas frame, or a dict of arrays
+
 
 @dataclass(frozen=True)
 class Decoder:
@@ -21,32 +24,40 @@ class Decoder:
     times: pd.Index | None  # the table's distinct times in order, unless there are too many
     regular: bool  # whether lags count those times, or just the subject's own visits
 
-    def codes(self, frame: pd.DataFrame) -> list[np.ndarray]:
+    def codes(self, frame: Frame) -> list[np.ndarray]:
         """Each factor's level positions; -1 for a level that the census did not see."""
         return [
-            frame[code_column(k)].to_numpy()
+            np.asarray(frame[code_column(k)])
             if code_column(k) in frame
             else pd.Index(factor.levels).get_indexer(frame[factor_column(k)])
             for k, factor in enumerate(self.design.factors)
         ]
 
-    def numbers(self, frame: pd.DataFrame) -> list[np.ndarray]:
-        return [frame[number_column(k)].to_numpy() for k in range(len(self.design.numbers))]
+    def numbers(self, frame: Frame) -> list[np.ndarray]:
+        return [np.asarray(frame[number_column(k)]) for k in range(len(self.design.numbers))]
 
-    def rows(self, frame: pd.DataFrame) -> Panel:
+    def rows(self, frame: Frame) -> Panel:
         """Each a subject of its own, in the frame's order."""
-        x = self.design.sparse(len(frame), self.numbers(frame), self.codes(frame))
-        weight = frame[WEIGHT].to_numpy() if WEIGHT in frame else np.ones(len(frame))
-        return Panel.of_rows(x, frame[Y].to_numpy(dtype=float), weight)
+        x = self.design.sparse(len(frame[Y]), self.numbers(frame), self.codes(frame))
+        weight = np.asarray(frame[WEIGHT]) if WEIGHT in frame else np.ones(len(frame[Y]))
+        return Panel.of_rows(x, np.asarray(frame[Y], float), weight)
 
-    def panel(self, frame: pd.DataFrame, sparse: bool = False) -> tuple[Panel, np.ndarray]:
+    def block(self, frame: Frame, whole_subjects: bool) -> tuple[Panel, np.ndarray]:
+        """For a refining pass, with each subject's key."""
+        keys = np.asarray(frame[KEY])
+        if not whole_subjects:
+            return self.rows(frame), keys
+        panel, order = self.panel(frame, sparse=True)
+        return panel, keys[order[panel.starts[:-1]]]
+
+    def panel(self, frame: Frame, sparse: bool = False) -> tuple[Panel, np.ndarray]:
         """The panel, and the position in the frame of each of its rows. Its x is a `Matrix` if
         `sparse`."""
-        key, y = frame[KEY].to_numpy(), frame[Y].to_numpy(dtype=float)
+        key, y = np.asarray(frame[KEY]), np.asarray(frame[Y], float)
         numbers, codes = self.numbers(frame), self.codes(frame)
         known = [code >= 0 for code in codes] + [np.isfinite(number) for number in numbers]
         # Without times any fixed order will do; it makes results repeat to the last digit.
-        rank = frame[TIME].to_numpy() if TIME in frame else y
+        rank = np.asarray(frame[TIME]) if TIME in frame else y
         if self.times is not None:
             rank = self.times.get_indexer(rank)
             known.append(rank >= 0)
@@ -59,4 +70,4 @@ class Decoder:
         wave = np.arange(len(order)) - np.repeat(starts[:-1], np.diff(starts))
         wave = rank[order] if self.regular else wave
         panel = Panel(x if sparse else x.array, y[order], starts, wave, np.ones(len(starts) - 1))
-        return panel.weighted(frame[WEIGHT].to_numpy()[order]) if WEIGHT in frame else panel, order
+        return panel.weighted(np.asarray(frame[WEIGHT])[order]) if WEIGHT in frame else panel, order

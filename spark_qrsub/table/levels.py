@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import pandas as pd
-from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns.level_match import text_as_level
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.variable import Level, Variable
 from spark_qrsub.table import column_kinds
@@ -16,22 +13,18 @@ from spark_qrsub.table.names import factor_column
 
 
 def find_levels(
-    prepared: Prepared, frame: DataFrame, cells: pd.DataFrame | None
+    prepared: Prepared, usable: str, cells: pd.DataFrame | None
 ) -> dict[Variable, list[Level]]:
     """Each factor's levels among the usable rows, in order. Without `cells` it takes a scan."""
-    count = len(prepared.factors)
+    slots = list(map(factor_column, range(len(prepared.factors))))
     if cells is not None:
-        pairs = [
-            (k, str(v)) for k in range(count) for v in cells[factor_column(k)].unique().tolist()
-        ]
+        texts = [list(map(str, cells[slot].unique().tolist())) for slot in slots]
     else:
-        texts = ", ".join(f"string({factor_column(k)})" for k in range(count))
-        found = frame.selectExpr(f"posexplode(array({texts}))").distinct()
-        # However the limit cuts, some factor then shows more levels than are allowed.
-        pairs = [(row[0], row[1]) for row in found.head(count * limits.LEVELS + 1)]
+        texts = prepared.source.scans.levels(
+            [prepared.columns[s] for s in slots], usable, limits.LEVELS
+        )
     levels: dict[Variable, list[Level]] = {}
-    for k, (variable, kind) in enumerate(prepared.factors.items()):
-        seen = [text for position, text in pairs if position == k]
+    for seen, (variable, kind) in zip(texts, prepared.factors.items(), strict=True):
         name = variable.columns[0]
         declared = prepared.source.categories(name)
         if variable.direct and declared is None and 2 * sum(map(_looks_numeric, seen)) > len(seen):
@@ -42,7 +35,7 @@ def find_levels(
                 "limit. Merge levels, or remove it; a term for each subject is not supported."
             )
         typed = sorted(text.lower() == "true" if kind is bool else kind(text) for text in seen)
-        if column_kinds.collation(prepared.source.own_reading(name)):
+        if prepared.source.own_reading(name).startswith(column_kinds.COLLATED):
             typed.sort(key=lambda level: str(level).casefold())
         levels[variable] = as_declared(typed, declared or [])
     return levels
@@ -58,14 +51,14 @@ def levels_meant(
         if prepared.factors[variable] is str and reading != column_kinds.TEXT:
             for written in (variable.reference, *(variable.order or ())):
                 if isinstance(written, str) and written not in levels:
-                    value, names = sql.literal(written), list(map(str, levels))
-                    asked[variable, written] = text_as_level(
-                        value, names, column_kinds.TEXT, reading
+                    names = list(map(str, levels))
+                    asked[variable, written] = prepared.source.word_as_level(
+                        written, names, reading
                     )
     if not asked:
         return {}
-    found = prepared.source.frame.sparkSession.range(1).selectExpr(*asked.values()).collect()[0]
-    return dict(zip(asked, found, strict=True))
+    columns = {f"v{k}": value for k, value in enumerate(asked.values())}
+    return dict(zip(asked, prepared.source.scans.collect(columns, limit=1).iloc[0], strict=True))
 
 
 def as_declared(levels: list[Level], declared: list[str]) -> list[Level]:

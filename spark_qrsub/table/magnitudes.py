@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from spark_qrsub.engines.spark import sql
+from spark_qrsub.formula.values import ZERO, all_of, less, literal, over
 from spark_qrsub.table.model_columns import Prepared
 from spark_qrsub.table.names import WEIGHT
 
@@ -22,7 +22,7 @@ def with_ordinary_weights(prepared: Prepared) -> Prepared:
         if least > 1 / _ORDINARY and most < _ORDINARY:
             return prepared
     unit = math.ldexp(0.5, math.frexp(most)[1])
-    weight = f"({prepared.columns[WEIGHT]} / {sql.literal(unit)})"
+    weight = over(prepared.columns[WEIGHT], literal(unit))
     return replace(prepared, columns=prepared.columns | {WEIGHT: weight})
 
 
@@ -30,6 +30,7 @@ def weight_range(prepared: Prepared, only_usable: bool = True) -> tuple[float, f
     """The least and the greatest positive weight; ones if there is none."""
     if WEIGHT not in prepared.columns:
         return 1.0, 1.0
-    rows = prepared.frame(only_usable).where(f"{WEIGHT} > 0 AND {sql.finite(WEIGHT)}")
-    least, most = rows.selectExpr(f"min({WEIGHT})", f"max({WEIGHT})").collect()[0]
-    return least or 1.0, most or 1.0
+    weight = prepared.columns[WEIGHT]
+    where = all_of([*[prepared.usable] * only_usable, less(ZERO, weight)])
+    least, most = prepared.source.scans.ranges([weight], where)[1]
+    return (1.0, 1.0) if math.isnan(least) else (least, most)

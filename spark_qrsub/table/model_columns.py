@@ -1,19 +1,34 @@
-"""The formula's variables as Spark columns, and the reasons for which a row is left out."""
+"""The formula's variables as internal columns, and the reasons for which a row is left out."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns import datetimes
-from spark_qrsub.engines.spark.columns.typed_columns import Source
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.parse import Formula
+from spark_qrsub.formula.values import (
+    NO_NUMBER,
+    TRUE,
+    ZERO,
+    absolute,
+    all_of,
+    equal,
+    finite,
+    holds,
+    is_nan,
+    is_null,
+    less,
+    literal,
+    minus,
+    negated,
+    null_for_nan,
+    total,
+)
 from spark_qrsub.formula.variable import Variable
 from spark_qrsub.options import Roles
+from spark_qrsub.table import column_kinds
 from spark_qrsub.table.names import ID, KEY, TIME, WEIGHT, Y, factor_column, number_column
+from spark_qrsub.table.source import Source
 from spark_qrsub.table.subject_ids import subject_identity, subject_key
 
 
@@ -31,14 +46,10 @@ class Prepared:
     source: Source
     formula: Formula
     roles: Roles
-    columns: dict[str, str]  # internal name -> SQL over `source.frame`
+    columns: dict[str, str]  # internal name -> its value
     factors: dict[Variable, type]  # in the order of their columns, with their levels' type
-    usable: str  # SQL, never null
+    usable: str  # never null
     causes: list[Cause]  # the first that holds is why a row is not usable
-
-    def frame(self, only_usable: bool) -> DataFrame:
-        rows = self.source.frame.where(self.usable) if only_usable else self.source.frame
-        return rows.selectExpr(*(f"{value} AS {name}" for name, value in self.columns.items()))
 
 
 def prepare(
@@ -53,10 +64,10 @@ def prepare(
     columns = {ID: subject_identity(source, roles), KEY: subject_key(source, roles)}
     causes = [cause for name in roles.ids for cause in _id_faults(source, name)]
     if roles.time is not None:
-        source.raw(roles.time)
+        source.find(roles.time)
         if timed:
             columns[TIME] = source.time(roles.time)[0]
-            causes.append(Cause(f"{columns[TIME]} IS NULL", f"{roles.time} is missing"))
+            causes.append(Cause(is_null(columns[TIME]), f"{roles.time} is missing"))
 
     factors: dict[Variable, type] = {}
     numbers: list[Variable] = []
@@ -67,7 +78,7 @@ def prepare(
             value, kind = source.level(name)
             columns[factor_column(len(factors))], factors[variable] = value, kind
             causes += _outside_breaks(source, variable)
-            causes.append(Cause(f"{value} IS NULL", _missing(source, name)))
+            causes.append(Cause(is_null(value), _missing(source, name)))
             if rounded := source.rounded_level(name):
                 text = f"the factor {name!r} has too many digits for a number. Cast it to text"
                 causes.append(Cause(rounded, text, "refuse"))
@@ -76,9 +87,9 @@ def prepare(
                 columns[number_column(len(numbers))] = source.value(part)
                 numbers.append(part)
 
-    columns[Y] = source.value(formula.response) if responds else "double(null)"
+    columns[Y] = source.value(formula.response) if responds else NO_NUMBER
     if formula.offsets:
-        columns[Y] = f"({columns[Y]} - {sql.total(list(map(source.value, formula.offsets)))})"
+        columns[Y] = minus(columns[Y], total(list(map(source.value, formula.offsets))))
     if needs_response:
         numbers.insert(0, formula.response)
     if roles.weights is not None:
@@ -87,19 +98,21 @@ def prepare(
         columns[WEIGHT] = weight = source.number(roles.weights)
         numbers.append(Variable.named(roles.weights))
         text = f"the weight {roles.weights!r} is negative. Correct or remove those rows"
-        causes += [Cause(f"{weight} < 0", text, "refuse")]
-        causes += [Cause(f"{weight} = 0", f"{roles.weights} is zero")]
+        causes += [Cause(less(weight, ZERO), text, "refuse")]
+        causes += [Cause(equal(weight, ZERO), f"{roles.weights} is zero")]
 
-    checks = [f"NOT ({cause.condition})" for cause in causes] + [all_finite(source, numbers)]
-    usable = f"({sql.joined('AND', checks, 'true')} <=> true)"
+    checks = [negated(cause.condition) for cause in causes] + [all_finite(source, numbers)]
+    usable = holds(all_of(checks))
     return Prepared(
         source, formula, roles, columns, factors, usable, causes + _why(source, numbers)
     )
 
 
 def _id_faults(source: Source, name: str) -> list[Cause]:
-    causes = [Cause(f"{source.key(name)} IS NULL", f"{name} is missing")]
-    if rounded := source.rounded_id(name):
+    causes = [Cause(is_null(source.key(name)), f"{name} is missing")]
+    if bits := source.float_bits(name):
+        number = source.number(name)
+        rounded = all_of([finite(number), less(literal(2.0**bits), absolute(number))])
         text = (
             f"the id {name!r} is a floating-point number too large to keep every digit, "
             "so subjects may have merged. Load it as text or as a whole number"
@@ -111,8 +124,12 @@ def _id_faults(source: Source, name: str) -> list[Cause]:
 def _outside_breaks(source: Source, factor: Variable) -> list[Cause]:
     return [
         Cause(
-            f"{source.raw(cut.name)} IS NULL "
-            f"AND nanvl({source.number(cut.column)}, null) IS NOT NULL",
+            all_of(
+                [
+                    is_null(source.level(cut.name)[0]),
+                    negated(is_null(null_for_nan(source.number(cut.column)))),
+                ]
+            ),
             f"{cut.column} is outside the breaks of {cut.name}",
             "warn",
         )
@@ -133,8 +150,8 @@ def readings_for(source: Source, variables: list[Variable]) -> dict[str, str]:
     for variable in variables:
         own = {name: source.own_reading(name) for name in variable.columns}
         # A date names no instant, so beside one a timestamp is the session's clock time.
-        if {datetimes.DATE, datetimes.CLOCK} & set(own.values()):
-            found |= {name: datetimes.CLOCK for name in own if own[name] == datetimes.INSTANT}
+        if {column_kinds.DATE, column_kinds.CLOCK} & set(own.values()):
+            found |= {name: column_kinds.CLOCK for name in own if own[name] == column_kinds.INSTANT}
     return found | source.readings
 
 
@@ -143,7 +160,7 @@ def all_finite(source: Source, variables: list[Variable]) -> str:
     variables = [variable.checked for variable in variables]
     values = [source.number(name) for variable in variables for name in variable.columns]
     values += [source.value(variable) for variable in variables]
-    return sql.finite(sql.total(list(dict.fromkeys(values))))
+    return finite(total(list(dict.fromkeys(values))))
 
 
 def _why(source: Source, variables: list[Variable]) -> list[Cause]:
@@ -151,11 +168,11 @@ def _why(source: Source, variables: list[Variable]) -> list[Cause]:
     for name in dict.fromkeys(name for variable in variables for name in variable.columns):
         value = source.number(name)
         fault = "undefined or infinite" if name in source.added else "infinite"
-        causes.append(Cause(f"{value} IS NULL", _missing(source, name)))
-        causes.append(Cause(f"isnan({value})", f"{name} is NaN"))
-        causes.append(Cause(f"NOT {sql.finite(value)}", f"{name} is {fault}", "warn"))
+        causes.append(Cause(is_null(value), _missing(source, name)))
+        causes.append(Cause(is_nan(value), f"{name} is NaN"))
+        causes.append(Cause(negated(finite(value)), f"{name} is {fault}", "warn"))
     for variable in variables:
         if not variable.direct:
-            undefined = f"NOT ({sql.finite(source.value(variable))} <=> true)"
+            undefined = negated(holds(finite(source.value(variable))))
             causes.append(Cause(undefined, f"{variable.text} is undefined or infinite", "warn"))
-    return [*causes, Cause("true", "the values are too large to add up. Rescale them", "refuse")]
+    return [*causes, Cause(TRUE, "the values are too large to add up. Rescale them", "refuse")]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.runtime.actions import collect
+from spark_qrsub.formula.values import all_of, finite, hashed, less, literal, uniform
 from spark_qrsub.options import Options
 from spark_qrsub.options.kinds import AUTO
 from spark_qrsub.stats.inference.ties import grid_step
@@ -26,16 +25,11 @@ def with_chosen_dither(table: Table, options: Options) -> Options:
     if not (table.complete or prepared.formula.responds_in(prepared.source.names)):
         return replace(options, dither=None)
     # An offset moves each row's grid, and leaves its step.
-    rows = (
-        prepared.source.frame.where(prepared.usable)
-        .selectExpr(
-            f"{prepared.columns[KEY]} AS {KEY}", f"{prepared.source.value(response)} AS {Y}"
-        )
-        .where(sql.finite(Y))
-    )
-    count = table.layout.rows if table.complete else rows.count()
+    y, scans = prepared.source.value(response), prepared.source.scans
+    where = all_of([table.usable, finite(y)])
+    count = table.layout.rows if table.complete else scans.count(where)
     if count > _ROWS:
         # With the response in the hash, a few long subjects cannot fill the sample or miss it.
-        uniform = sql.uniform(f"xxhash64({KEY}, {Y})", 0, "dither")
-        rows = rows.where(f"{uniform} < {_ROWS / count!r}D")
-    return replace(options, dither=grid_step(collect(rows.select(Y))[Y].to_numpy(float)))
+        number = uniform(hashed([prepared.columns[KEY], y]), 0, "dither")
+        where = all_of([where, less(number, literal(_ROWS / count))])
+    return replace(options, dither=grid_step(scans.collect({Y: y}, where)[Y].to_numpy(float)))

@@ -1,13 +1,14 @@
-"""A subject's id, whether one column holds it or several: in SQL, and as it is handed back."""
+"""A subject's id, whether one column holds it or several: as a key, and as it is handed back."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.formula.values import any_of, hashed, is_null, record, unless
 from spark_qrsub.options import Roles
 from spark_qrsub.table.names import PROBABILITY
+from spark_qrsub.table.source import Source
 
 
 def subject_key(source: Source, roles: Roles) -> str:
@@ -16,16 +17,13 @@ def subject_key(source: Source, roles: Roles) -> str:
     if len(keys) == 1:
         return keys[0]
     # The hash skips a null, which would make (7, null) and (null, 7) one subject.
-    missing = " OR ".join(f"{key} IS NULL" for key in keys)
-    return f"if({missing}, null, xxhash64({', '.join(keys)}))"
+    return unless(any_of(list(map(is_null, keys))), hashed(keys))
 
 
 def subject_identity(source: Source, roles: Roles) -> str:
     """The id as the user spelled it. Several columns travel as one struct."""
     parts = [source.identity(name) for name in roles.ids]
-    if len(parts) == 1:
-        return parts[0]
-    return f"struct({', '.join(f'{part} AS p{k}' for k, part in enumerate(parts))})"
+    return parts[0] if len(parts) == 1 else record(parts)
 
 
 def drawn_frame(ids: np.ndarray, probability: np.ndarray, roles: Roles) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_qrsub import InputError
-from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.readers import Needs, read_table
 from spark_qrsub.table.frames.arrow_types import one_order, period_starts
 
@@ -25,7 +25,7 @@ def periods(frequency):
 
 def read(spark, path, *names):
     table = read_table(spark, str(path), Needs(either=names))
-    return Source(table.frame), table.notes
+    return SparkSource(table.frame), table.notes
 
 
 def numbers(source, names):

@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
+from spark_qrsub.engines.choice import engine_of
 from spark_qrsub.engines.sampling.pilot import FittedPilot
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.sql import design_sql
 from spark_qrsub.stats.sampling.rare_cells import (
     QUOTA,
     Crossing,
@@ -17,7 +16,6 @@ from spark_qrsub.stats.sampling.rare_cells import (
     usual_value,
 )
 from spark_qrsub.table.checked_table import Table
-from spark_qrsub.table.names import KEY, code_column, number_column
 
 _MOST_CELLS = 8000
 _TRUSTED = 12  # pilot subjects, from which a cell's size is estimated rather than counted
@@ -34,7 +32,13 @@ def find_floors(table: Table, pilot: FittedPilot, probability: np.ndarray, size:
         holders, stands_for = np.bincount(cells, minlength=count), subjects / len(probability)
         sizes.append(np.where(holders >= _TRUSTED, holders * stands_for, np.nan))
         expected.append(np.bincount(cells, probability[owners], count) * stands_for)
-    for k, cell, count in _counted(table, crossings, [np.isnan(own) for own in sizes]):
+    unknown = [np.isnan(own) for own in sizes]
+    counted = (
+        engine_of(table).cell_subjects(table, crossings, unknown)
+        if any(map(np.any, unknown))
+        else []
+    )
+    for k, cell, count in counted:
         sizes[k][cell], expected[k][cell] = count, count * min(size / subjects, 1)
     # The pilot may overrate a cell, and a floor under its subjects' probabilities does no harm.
     short = [(n > 0) & (e < _AMPLE * QUOTA) for n, e in zip(sizes, expected, strict=True)]
@@ -45,13 +49,6 @@ def find_floors(table: Table, pilot: FittedPilot, probability: np.ndarray, size:
     quota = allowed_quota(counts, anyway, size)
     values = (np.where(short[k], np.minimum(quota / sizes[k], 1), 0) for k in needy)
     return Floors(tuple(crossings[k] for k in needy), tuple(values), quota)
-
-
-def floor_sql(floors: Floors) -> str:
-    """A row's floor, over the number columns and the `codes`."""
-    pairs = zip(floors.crossings, floors.values, strict=True)
-    lookups = (f"{sql.array(values.tolist())}[{_cell_sql(c)}]" for c, values in pairs)
-    return f"greatest(0D, {', '.join(lookups)})"
 
 
 def _crossings(table: Table, pilot: FittedPilot) -> list[Crossing]:
@@ -74,26 +71,3 @@ def _memberships(
     decoder, panel, count = table.decoder, pilot.panel, math.prod(crossing.shape)
     cells = crossing.cells(decoder.numbers(pilot.rows), decoder.codes(pilot.rows))
     return np.divmod(np.unique(panel.spread(np.arange(panel.subjects)) * count + cells), count)
-
-
-def _counted(
-    table: Table, crossings: list[Crossing], unknown: list[np.ndarray]
-) -> list[tuple[int, int, int]]:
-    """(crossing, cell, subjects) for the cells that the pilot cannot size, in one narrow scan."""
-    labels = [
-        f"if({sql.array(own.tolist())}[{cell}], {k * _MOST_CELLS} + {cell}, null)"
-        for k, (crossing, own) in enumerate(zip(crossings, unknown, strict=True))
-        if own.any() and (cell := _cell_sql(crossing))
-    ]
-    if not labels:
-        return []
-    coded = table.rows.selectExpr("*", *design_sql.codes(table.design))
-    pairs = coded.selectExpr(KEY, f"explode(array({', '.join(labels)})) AS label")
-    counts = pairs.where("label IS NOT NULL").distinct().groupBy("label").count().collect()
-    return [(*divmod(label, _MOST_CELLS), count) for label, count in counts]
-
-
-def _cell_sql(crossing: Crossing) -> str:
-    parts = [code_column(k) for k, _ in crossing.factors]
-    parts += [f"int({number_column(k)} != {sql.literal(usual)})" for k, usual in crossing.switches]
-    return design_sql.raveled(parts, crossing.shape)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 from spark_qrsub.engines.sampling.subsample import Subsample
-from spark_qrsub.engines.spark.runtime.driver_memory import rows_with_room
 from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import Basis, dependences, gram
 from spark_qrsub.table.checked_table import Table
@@ -17,7 +16,7 @@ _ENOUGH_SUBJECTS, _ENOUGH_SUBJECTS_A_TERM = 1000, 20
 
 def options_to_start(table: Table, options: Options) -> Options:
     """With a `size` and a pilot of bounded rows, for a start from whole subjects."""
-    layout, room = table.layout, rows_with_room(table.rows.sparkSession, table.terms + 8)
+    layout, room = table.layout, table.rows_with_room()
     affordable = int(min(_ROWS, room / 2) * layout.subjects / layout.rows)
     most = max(affordable, _LEAST_SUBJECTS, _LEAST_SUBJECTS_A_TERM * table.terms)
     pilot_size = min(options.pilot_subjects(table.terms), most)

@@ -1,4 +1,4 @@
-"""Step 2 on Spark: score the subjects, draw, and collect the subsample."""
+"""Step 2: score the subjects, draw, and collect the subsample."""
 
 from __future__ import annotations
 
@@ -6,20 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from spark_qrsub.engines.sampling.bucket_draw import draw_bucket
+from spark_qrsub.engines.choice import engine_of
+from spark_qrsub.engines.protocol import Lottery
 from spark_qrsub.engines.sampling.pilot import FittedPilot, in_pilot, scorer_for
 from spark_qrsub.engines.sampling.rare_cells import find_floors
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.runtime.actions import bucket_count, by_bucket, collect, kept
-from spark_qrsub.engines.spark.runtime.driver_memory import check_room
-from spark_qrsub.engines.spark.runtime.portable import portable
-from spark_qrsub.engines.spark.sampling.candidates import find_candidates
-from spark_qrsub.engines.spark.sql.key_filter import only_listed
 from spark_qrsub.errors import InputError
+from spark_qrsub.formula.values import FALSE, all_of, any_of, finite, holds, less, literal, uniform
 from spark_qrsub.options import Options
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.sampling.pilot import allocate
@@ -46,17 +39,15 @@ def draw(table: Table, pilot: FittedPilot | None, options: Options) -> Subsample
     rate = min(options.size / layout.subjects, 1.0)
     _check_room(table, rate * layout.rows, options)
     quota = QUOTA
-    witness = "false" if pilot is None else in_pilot(options, pilot.rate)
-    if pilot is not None and not table.complete:
-        witness = f"({witness} AND ({sql.finite(Y)} <=> true))"
     if pilot is None or options.sampling == "uniform":
         # Its own stage, so that a uniform draw can be the pilot of a later one with the same seed.
-        uniform = sql.uniform(KEY, options.seed, "uniform")
-        rows = table.rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
-        chosen = rows.withColumn(PROBABILITY, F.lit(rate)).withColumn(ADDED, F.lit(False))
-        frame = collect(chosen.where(f"{UNIFORM} < {PROBABILITY} OR {WITNESS}"))
+        columns = table.prepared.columns
+        marks = _marks(table, pilot, options, "uniform", columns[KEY], columns[Y])
+        chosen = any_of([less(marks[UNIFORM], literal(rate)), marks[WITNESS]])
+        frame = table.collect(columns | marks, chosen).assign(**{PROBABILITY: rate, ADDED: False})
     else:
-        frame, quota = _optimal(table, pilot, options, witness)
+        lottery = _lottery(table, pilot, options)
+        frame, quota = engine_of(table).draw(table, lottery), lottery.floors.quota
 
     drawn = frame[frame[UNIFORM] < frame[PROBABILITY]]
     _check_room(table, len(drawn), options)
@@ -91,7 +82,7 @@ def _check_room(table: Table, rows: float, options: Options) -> None:
     if options.refine:
         what = f"Refining starts from {options.size} whole subjects here, which"
         way_out = 'With corr="independence" and no preset it starts from single rows.'
-    check_room(table.rows, rows, table.terms, what, way_out)
+    table.check_room(table.prepared.columns, rows, what, way_out)
 
 
 def _differ(before: Panel, after: Panel) -> bool:
@@ -101,9 +92,15 @@ def _differ(before: Panel, after: Panel) -> bool:
     return not np.allclose(one, two, rtol=1e-9, atol=0)
 
 
-def _optimal(
-    table: Table, pilot: FittedPilot, options: Options, witness: str
-) -> tuple[pd.DataFrame, int]:
+def _marks(
+    table: Table, pilot: FittedPilot | None, options: Options, stage: str, key: str, y: str
+) -> dict[str, str]:
+    witness = [FALSE if pilot is None else in_pilot(options, pilot.rate, key)]
+    witness += [holds(finite(y))] * (not table.complete)
+    return {UNIFORM: uniform(key, options.seed, stage), WITNESS: all_of(witness)}
+
+
+def _lottery(table: Table, pilot: FittedPilot, options: Options) -> Lottery:
     layout, panel = table.layout, pilot.panel
     scorer = scorer_for(table, pilot, options)
     if options.sampling == "exact":
@@ -116,38 +113,12 @@ def _optimal(
     # Long subjects are the likeliest to be drawn, so the rows can far exceed r times the mean.
     share = probability @ panel.visits / panel.rows
     _check_room(table, share * layout.rows, options)
-
-    uniform = sql.uniform(KEY, options.seed, "draw")
-    candidates = find_candidates(
-        table, panel, scorer, allocation, floors, uniform, in_pilot(options, pilot.rate)
-    )
-
-    def scored(rows: DataFrame, whole_below: float) -> pd.DataFrame:
-        rows = rows.selectExpr("*", f"{uniform} AS {UNIFORM}", f"{witness} AS {WITNESS}")
-        schema = rows.withColumn(PROBABILITY, F.lit(1.0)).withColumn(ADDED, F.lit(False)).schema
-        buckets = bucket_count(candidates.share * layout.rows, table.terms)
-        task = partial(draw_bucket, table.decoder, scorer, allocation, floors, whole_below)
-        return collect(by_bucket(rows, buckets).applyInPandas(portable(task), schema))
-
-    frame = scored(candidates.rows, candidates.whole_below)
-    partial_rows = (frame[UNIFORM] >= candidates.whole_below) & ~frame[WITNESS]
-    if partial_rows.any():
-        rows = only_listed(table.rows, frame[KEY][partial_rows].unique())
-        parts = [frame[~partial_rows], scored(rows, 1.0)]
-        frame = pd.concat([part for part in parts if len(part)], ignore_index=True)
-    return frame, floors.quota
+    marks = partial(_marks, table, pilot, options, "draw")
+    return Lottery(panel, scorer, allocation, floors, marks, partial(in_pilot, options, pilot.rate))
 
 
 def _exact_allocation(table: Table, scorer: Scorer, options: Options) -> Allocation:
     """Theorem 3.1. At most r scores can reach T, so only those and one sum are collected."""
-    decoder, layout = table.decoder, table.layout
-
-    def scores(frame: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"z": scorer.scores(decoder.panel(frame)[0])})
-
-    buckets = by_bucket(table.rows.drop(ID), bucket_count(layout.rows, table.terms))
-    with kept(buckets.applyInPandas(portable(scores), "z double")) as everyone:
-        total = everyone.selectExpr("sum(z)").collect()[0][0]
-        largest = collect(everyone.orderBy(F.desc("z")).limit(options.size))["z"].to_numpy()
+    largest, total = engine_of(table).largest_scores(table, scorer, options.size)
     rest = max(total - largest.sum(), 0.0)
-    return exact(largest, rest, layout.subjects, options.size, options.mix)
+    return exact(largest, rest, table.layout.subjects, options.size, options.mix)

@@ -1,9 +1,9 @@
 """Everything that touches Spark, through the DataFrame API alone.
 
-A folder for each stage, in the order that `pipeline.py` runs them:
-
-    intake/    any table to checked double columns, with its counts
-    sampling/  the pilot, the candidates and the subsample
+    convert/   any table to a Spark DataFrame
+    columns/   its columns as numbers, levels and ids
+    scans/     the summaries from which `table` decides
+    sampling/  sparing most subjects the draw's shuffle
     refine/    the passes over the whole table
     predict/   a model's quantiles for any table
 
@@ -14,5 +14,6 @@ try:
     import pyspark  # noqa: F401
 except ImportError:
     raise ImportError(
-        "spark_qrsub needs PySpark: install it with the [spark] extra, or pip install pyspark."
+        "The Spark engine needs PySpark: install the [spark] extra, or pip install pyspark. "
+        "A table in memory needs neither: leave engine out, and use predict_pandas for predict."
     ) from None

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.table.column_kinds import FROM_PANDAS
 from spark_qrsub.table.frames.arrow_types import UNNAMED_INDEX, period_frequency
 
-Choice = Callable[[list[str]], Sequence[int]]  # from a table's column names, the places to keep
+Choice = Callable[[list[str]], Iterable[int]]  # from a table's column names, the places to keep
 
 # A null among plain integers would turn them into floats, and round long ids.
 _NULLABLE = {pa.bool_(): pd.BooleanDtype()} | {
@@ -26,58 +22,37 @@ _NULLABLE = {pa.bool_(): pd.BooleanDtype()} | {
 }
 
 
-def is_pandas_on_spark(df: Any) -> bool:
-    # Importing pyspark.pandas to ask would be slow, and fails with some versions of NumPy.
-    classes = {(kind.__module__, kind.__name__) for kind in type(df).__mro__}
-    return ("pyspark.pandas.frame", "DataFrame") in classes
-
-
-def with_index(df: Any) -> Any:
-    """With the index's named levels as columns. A column of the same name goes before a level."""
+def index_levels(df: Any) -> list[int]:
+    """The index's levels that count as columns. A column of the same name goes before a level."""
     names = list(df.index.names)
-    new = [
+    return [
         k
         for k, name in enumerate(names)
         if name is not None and name not in df.columns and name not in names[:k]
     ]
-    return df.reset_index(level=new) if new else df
 
 
-def with_categoricals(df: pd.DataFrame) -> pd.DataFrame:
-    """With each column that pandas holds as an Arrow dictionary as a categorical."""
-    for k, dtype in enumerate(df.dtypes):
-        kind = getattr(dtype, "pyarrow_dtype", None)
-        if kind is not None and pa.types.is_dictionary(kind):
-            column = df.iloc[:, k].array.__arrow_array__()
-            df = df.copy(deep=False)
-            df.isetitem(k, _series(column, pa.field(str(df.columns[k]), kind)).array)
-    return df
+def with_categories(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    """A categorical, if pandas holds it as an Arrow dictionary."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if kind is None or not pa.types.is_dictionary(kind):
+        return column
+    return _series(column.array.__arrow_array__(), pa.field(str(column.name), kind))
 
 
-def from_pandas_on_spark(df: Any) -> tuple[DataFrame, list[Any]]:
-    """The rows, which stay on the executors, and each column's pandas dtype."""
-    df = with_index(df)
-    frame, dtypes = df.to_spark(), list(df.dtypes)
-    slots = frame.toDF(*(f"c{k}" for k in range(len(dtypes))))
-    columns = []
-    for field, dtype in zip(slots.schema, dtypes, strict=True):
-        column = F.col(field.name)
-        if isinstance(dtype, pd.CategoricalDtype):  # Spark holds only the codes, and -1 for none
-            levels = dtype.categories
-            levels = levels.astype(str) if isinstance(levels, pd.IntervalIndex) else levels
-            column = F.get(F.array(*map(F.lit, levels.tolist())), column.cast("int"))
-        elif isinstance(field.dataType, T.TimestampType | T.TimestampNTZType):
-            # It shows its user clock times without a zone.
-            column = column.cast("timestamp_ntz").alias(field.name, metadata={FROM_PANDAS: True})
-        columns.append(column)
-    return slots.select(*columns).toDF(*frame.columns), dtypes
+def frame_of(names: list[str], columns: Iterable[pd.Series | pd.Index], rows: int) -> pd.DataFrame:
+    """Without copying them."""
+    own = {k: pd.Series(c.array, dtype=c.dtype, copy=False) for k, c in enumerate(columns)}
+    frame = pd.DataFrame(own, index=pd.RangeIndex(rows), copy=False)
+    frame.columns = names
+    return frame
 
 
 def as_pandas(df: Any, choose: Choice) -> pd.DataFrame:
     """The chosen columns of a polars or Arrow table, or of any that narwhals or Arrow can read."""
     table = _arrow(df, choose)
     columns = [_series(*pair) for pair in zip(table.columns, table.schema, strict=True)]
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
+    return frame_of(table.column_names, columns, table.num_rows)
 
 
 def _arrow(df: Any, choose: Choice) -> pa.Table:

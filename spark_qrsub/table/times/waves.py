@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
 
 from spark_qrsub import limits
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns import datetimes
-from spark_qrsub.engines.spark.columns.typed_columns import Source
-from spark_qrsub.engines.spark.runtime.actions import collect
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.design import Calendars
+from spark_qrsub.formula.values import all_of, is_null, less, literal, negated, uniform
 from spark_qrsub.formula.variable import Level
 from spark_qrsub.options import Roles
+from spark_qrsub.table import column_kinds
 from spark_qrsub.table.first_scan import Screened
 from spark_qrsub.table.levels import as_declared
 from spark_qrsub.table.model_columns import Prepared
 from spark_qrsub.table.names import KEY, TIME
+from spark_qrsub.table.source import Source
 from spark_qrsub.table.times.calendars import are_numbered, compare_calendars, time_label
 from spark_qrsub.table.times.time_order import as_stated, in_time_order
 
+FEW_WAVES = 64  # as many as a long has bits
 _MOST_WAVES = 1000
 _SAMPLED_ROWS = 30_000  # 30 subjects, even if each is seen at the most waves
 
@@ -37,29 +36,44 @@ class Outline:
     times: list[Level] | None  # in order; None without a time column, or if there are too many
 
 
+def are_waves(times: int, visits: Callable[[], float]) -> bool:
+    """Many distinct times are waves only if a subject's mean `visits` are a fair share of them."""
+    return times > 0 and (times <= FEW_WAVES or times <= 10 * visits())
+
+
 def outline(source: Source, roles: Roles, timed: bool) -> Outline:
     if not timed or roles.time is None:
-        return Outline(source.frame.count(), None)
+        return Outline(source.scans.count(), None)
     source = source.with_one_spelling([roles.time])
-    frame = source.frame.selectExpr(f"{source.time(roles.time)[0]} AS {TIME}")
-    tallies = frame.groupBy(TIME).count().head(most_times(source, roles) + 2)
+    tallies = source.scans.tally(source.time(roles.time)[0], most_times(source, roles) + 2)
     found = [row[0] for row in tallies if row[0] is not None]
     times = ordered_times(found, source, roles, directed=False)
-    return Outline(frame.count() if times is None else sum(row[1] for row in tallies), times)
+    return Outline(source.scans.count() if times is None else sum(row[1] for row in tallies), times)
 
 
-def some_visits(frame: DataFrame, rows: int) -> pd.DataFrame:
+def some_visits(source: Source, key: str, time: str, where: str, rows: int) -> pd.DataFrame:
     """The `KEY` and `TIME` of all the rows of some subjects, who are the same for any seed."""
-    chosen = f"{sql.uniform(KEY, 0, 'calendars')} < {_SAMPLED_ROWS / max(rows, 1)!r}D"
-    return collect(frame.where(f"{KEY} IS NOT NULL AND {chosen}").select(KEY, TIME))
+    chosen = less(uniform(key, 0, "calendars"), literal(_SAMPLED_ROWS / max(rows, 1)))
+    where = all_of([where, negated(is_null(key)), chosen])
+    return source.scans.collect({KEY: key, TIME: time}, where)
 
 
 def serial_calendars(
-    prepared: Prepared, screened: Screened, rows: DataFrame, whole: Outline
+    prepared: Prepared, screened: Screened, usable: str, whole: Outline
 ) -> Calendars:
     """For a serial correlation. The pilot's rows nearly always serve, which spares a scan."""
-    visits = screened.rows if screened.rate else some_visits(rows, whole.rows)
-    return calendars_in(visits, whole.times or [], prepared.source, prepared.roles.time or "")
+    source, columns, visits = prepared.source, prepared.columns, screened.rows
+    if not screened.rate:
+        visits = some_visits(source, columns[KEY], columns[TIME], usable, whole.rows)
+    return calendars_in(visits, whole.times or [], source, prepared.roles.time or "")
+
+
+def refuse_repeat(source: Source, roles: Roles, time: str, where: str, way_out: str) -> None:
+    if found := source.scans.repeated_visit(roles, time, where):
+        raise InputError(
+            f"Repeated (subject, time): {roles.subject_name} = {found[0]} has {found[2]} rows at "
+            f"{roles.time} = {found[1]}. {way_out}"
+        )
 
 
 def calendars_in(
@@ -73,7 +87,7 @@ def calendars_in(
     """`times` are in order. Dates among them are `in_days`, or as `Source.time` gives them."""
     day = None
     if source.is_date(name):
-        day = 1.0 if in_days or source.own_reading(name) == datetimes.DATE else 86_400e6
+        day = 1.0 if in_days or source.own_reading(name) == column_kinds.DATE else 86_400e6
     labels = [time_label(time, day) for time in times]
     waves = pd.Index(times).get_indexer(visits[TIME])
     numbered = day is None and are_numbered(times)

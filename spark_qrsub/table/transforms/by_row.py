@@ -1,4 +1,4 @@
-"""The SQL of the steps that need only their own row.
+"""The steps that need only their own row.
 
 In a step's column null means that an input is missing, and an infinity that the value is
 undefined, as log(0) is. Each step hands both on, unless its result does not depend on that input.
@@ -11,19 +11,16 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import types as T
 
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns import datetimes
-from spark_qrsub.engines.spark.columns.level_match import as_level, text_as_level
-from spark_qrsub.engines.spark.columns.typed_columns import Added, Source
 from spark_qrsub.errors import InputError
+from spark_qrsub.formula import values as v
 from spark_qrsub.formula.bases import Pieces, Polynomial, Scaling, Spline
 from spark_qrsub.formula.design import Learned
 from spark_qrsub.formula.variable import Argument, Step, Variable
 from spark_qrsub.table import column_kinds
+from spark_qrsub.table.source import Added, Source
 
-UNDEFINED = "double('Infinity')"
+UNDEFINED = v.INFINITY
 
 
 def extended(source: Source, steps: Sequence[Step], learned: Learned) -> Source:
@@ -31,7 +28,7 @@ def extended(source: Source, steps: Sequence[Step], learned: Learned) -> Source:
     # argument, which `Variable.checked` names.
     if bases := [step for step in steps if isinstance(step.settings, Spline | Polynomial)]:
         source = source.with_columns(
-            [Added(f"{b.name}[0]", f"coalesce({source.number(b.column)}, 0D)") for b in bases]
+            [Added(f"{b.name}[0]", v.otherwise(source.number(b.column), v.ZERO)) for b in bases]
         )
     return source.with_columns([new for step in steps for new in _added(source, step, learned)])
 
@@ -39,28 +36,26 @@ def extended(source: Source, steps: Sequence[Step], learned: Learned) -> Source:
 def _added(source: Source, step: Step, learned: Learned) -> list[Added]:
     if isinstance(step.settings, Spline | Polynomial):
         pieces = step.settings.pieces(learned.constants[step.name])
-        values = _piecewise(source.raw(f"{step.name}[0]"), pieces)
+        values = _piecewise(source.number(f"{step.name}[0]"), pieces)
         parts = Variable.made_by(step, width=step.settings.width).parts
-        # Spark gives what is written twice a method of its own, which the JVM is sure to compile.
-        return [Added(p.text, f"({v} + {v}) * 0.5D") for p, v in zip(parts, values, strict=True)]
+        return [Added(p.text, v.compiled_apart(x)) for p, x in zip(parts, values, strict=True)]
     if isinstance(step.settings, Scaling):
-        centre, spread = map(sql.literal, learned.constants[step.name])
-        return [_new(step, f"({present(source, step.arguments[0])} - {centre}) / {spread}")]
+        centre, spread = map(v.literal, learned.constants[step.name])
+        return [_new(step, v.over(v.minus(present(source, step.arguments[0]), centre), spread))]
     return [_FUNCTIONS[step.function](source, step)]
 
 
 def present(source: Source, argument: Argument) -> str:
     """As a double, with null for NaN."""
     if isinstance(argument, Variable):
-        return f"nanvl({source.value(argument)}, null)"
-    return "double(null)" if argument is None else sql.literal(argument)
+        return v.null_for_nan(source.value(argument))
+    return v.NO_NUMBER if argument is None else v.literal(argument)
 
 
-def _new(step: Step, value: str, kind: T.DataType | None = None, dtype: object = None) -> Added:
+def _new(step: Step, value: str, kind: type = float, dtype: object = None) -> Added:
     inputs = Variable.made_by(step).row_inputs
     sole = inputs[0] if len(inputs) == 1 and step.function != "ifelse" else None
-    field = T.StructField(step.name, kind or T.DoubleType())
-    return Added(step.name, value, field, dtype, missing_with=sole)
+    return Added(step.name, value, kind, dtype, missing_with=sole)
 
 
 def _piecewise(x: str, pieces: Pieces) -> list[str]:
@@ -69,57 +64,55 @@ def _piecewise(x: str, pieces: Pieces) -> list[str]:
     for rows in pieces.coefficients:
         values = [_horner(x, at, row) for at, row in zip(pieces.origins, rows, strict=True)]
         cases = [
-            f"WHEN {x} < {sql.literal(edge)} THEN {value}"
+            (v.less(x, v.literal(edge)), value)
             for edge, (value, following) in zip(pieces.edges, pairwise(values), strict=True)
             if value != following
         ]
-        columns.append(f"CASE {' '.join(cases)} ELSE {values[-1]} END" if cases else values[-1])
+        columns.append(v.case(cases, values[-1]))
     return columns
 
 
 def _horner(x: str, origin: float, coefficients: np.ndarray) -> str:
     *lower, leading = np.trim_zeros(coefficients, "b").tolist() or [0.0]
-    value, offset = sql.literal(leading), f"({x} - {sql.literal(origin)})"
+    value, offset = v.literal(leading), v.minus(x, v.literal(origin))
     for coefficient in lower[::-1]:
-        value = f"{value} * {offset}"
-        value = f"({value} + {sql.literal(coefficient)})" if coefficient else value
+        value = v.times(value, offset)
+        value = v.plus(value, v.literal(coefficient)) if coefficient else value
     return value
 
 
 def _size(values: Sequence[str]) -> str:
     """Null if any is null, otherwise infinite if any is."""
-    return sql.total([f"abs({value})" for value in values])
+    return v.total(list(map(v.absolute, values)))
 
 
 def _value(source: Source, step: Step) -> Added:
     (variable,) = step.variables
     size = _size([present(source, Variable.named(name)) for name in variable.columns])
-    value = f"coalesce({present(source, variable)}, {UNDEFINED})"
-    return _new(step, f"if({sql.finite(size)}, {value}, {size})")
+    value = v.otherwise(present(source, variable), UNDEFINED)
+    return _new(step, v.case([(v.finite(size), value)], size))
 
 
 def _truth(source: Source, step: Step) -> Added:
     value = source.number(step.column)
-    return _new(step, f"if({sql.finite(value)}, {value} != 0, null)", T.BooleanType())
+    return _new(step, v.case([(v.finite(value), v.nonzero(value))], v.NO_TRUTH), bool)
 
 
 def _logic(source: Source, step: Step) -> Added:
     """As in R, one false operand settles "all" and one true operand "any", whatever is missing."""
     values = [present(source, argument) for argument in step.arguments]
     either, size = step.function == "any", _size(values)
-    settles = [f"({v} != 0 AND {sql.finite(v)})" if either else f"{v} = 0" for v in values]
-    return _new(
-        step,
-        f"CASE WHEN {sql.joined('OR', settles, 'false')} THEN {float(either)}D "
-        f"WHEN {sql.finite(size)} THEN {float(not either)}D ELSE {size} END",
-    )
+    settles = [
+        v.all_of([v.nonzero(x), v.finite(x)]) if either else v.equal(x, v.ZERO) for x in values
+    ]
+    settled, unsettled = v.literal(float(either)), v.literal(float(not either))
+    return _new(step, v.case([(v.any_of(settles), settled), (v.finite(size), unsettled)], size))
 
 
 def _extreme(source: Source, step: Step) -> Added:
     values = [present(source, argument) for argument in step.arguments]
-    size = _size([f"coalesce({value}, 0D)" for value in values] if step.settings else values)
-    chosen = f"{'least' if step.function == 'pmin' else 'greatest'}({', '.join(values)})"
-    return _new(step, f"if({sql.finite(size)}, {chosen}, {size})")
+    size = _size([v.otherwise(value, v.ZERO) for value in values] if step.settings else values)
+    return _new(step, v.case([(v.finite(size), v.extreme(values, step.function == "pmin"))], size))
 
 
 def _choice(source: Source, step: Step) -> Added:
@@ -133,41 +126,43 @@ def _choice(source: Source, step: Step) -> Added:
     if any(worded) and not all(worded):
         raise InputError(f"{step.name} mixes text and numbers. Give both branches the same kind.")
     yes, no = ((_text if any(worded) else present)(source, branch) for branch in branches)
-    cases = f"CASE WHEN {test} = 0 THEN {no} WHEN {sql.finite(test)} THEN {yes}"
-    if any(worded):
-        return _new(step, f"{cases} END", T.StringType())
-    return _new(step, f"{cases} ELSE {test} END")
+    cases = [(v.equal(test, v.ZERO), no), (v.finite(test), yes)]
+    return (
+        _new(step, v.case(cases, v.NO_TEXT), str)
+        if any(worded)
+        else _new(step, v.case(cases, test))
+    )
 
 
 def _text(source: Source, argument: Argument) -> str:
     if isinstance(argument, Variable):
         return source.level(argument.columns[0])[0]
-    return "string(null)" if argument is None else sql.literal(argument)
+    return v.NO_TEXT if argument is None else v.literal(argument)
 
 
 def _missing(source: Source, step: Step) -> Added:
     if source.is_text(step.column):
-        return _new(step, f"double({source.level(step.column)[0]} IS NULL)")
+        return _new(step, v.as_number(v.is_null(source.level(step.column)[0])))
     value = present(source, step.arguments[0])
     if step.variables[0].bare:
-        return _new(step, f"double({value} IS NULL)")
-    return _new(step, f"if({sql.finite(value)}, 0D, coalesce({value}, 1D))")
+        return _new(step, v.as_number(v.is_null(value)))
+    return _new(step, v.case([(v.finite(value), v.ZERO)], v.otherwise(value, v.literal(1.0))))
 
 
 def _equals(source: Source, step: Step) -> Added:
     name, word = step.column, str(step.arguments[1])
-    own, fitted = source.own_reading(name), source.readings.get(name, "")
-    if fitted in datetimes.KINDS or column_kinds.is_text(fitted):
-        spelled = text_as_level(sql.literal(word), [word], column_kinds.TEXT, fitted)
-        if fitted == datetimes.INSTANT:  # its levels are named in UTC, whatever the session's zone
-            spelled = datetimes.label(sql.literal(word), column_kinds.TEXT, datetimes.CLOCK)
-        same = f"{as_level(source, name, [word])} = {spelled}"
+    fitted = source.readings.get(name, "")
+    if fitted in column_kinds.DATED or column_kinds.is_text(fitted):
+        # An instant's levels are named in UTC, whatever the session's zone.
+        fitted = column_kinds.CLOCK if fitted == column_kinds.INSTANT else fitted
+        value, meant = source.as_level(name, [word]), source.word_as_level(word, [word], fitted)
     elif (number := _as_number(word)) is not None:
-        value = source.level(name)[0] if column_kinds.is_text(own) else source.exact(name)
-        same = f"nanvl(try_cast({value} AS double), null) = {sql.literal(number)}"
+        value = v.null_for_nan(source.parsed(name) if source.is_text(name) else source.exact(name))
+        meant = v.literal(number)
     else:
         raise InputError(f"{step.name} compares the numbers in {name!r} with text.")
-    return _new(step, f"double({same})" if step.settings else f"double(NOT ({same}))")
+    matches = v.same(value, meant)
+    return _new(step, matches if step.settings else v.minus(v.literal(1.0), matches))
 
 
 def _as_number(word: str) -> float | None:
@@ -180,17 +175,17 @@ def _as_number(word: str) -> float | None:
 
 def _cut(source: Source, step: Step) -> Added:
     cut, x = step.settings, source.exact(step.column)
-    lowest, *upper = (sql.literal(b) if np.isfinite(b) else f"double('{b}')" for b in cut.breaks)
-    signs = ["<=" if cut.right else "<"] * (len(upper) + 1)
+    lowest, *upper = map(v.literal, cut.breaks)
+    under = [v.at_most if cut.right else v.less] * len(cut.breaks)
     if cut.closed:
-        signs[0], signs[-1] = "<", "<="
-    cases = [f"WHEN NOT {sql.finite(x)} OR {x} {signs[0]} {lowest} THEN null"]
+        under[0], under[-1] = v.less, v.at_most
+    cases = [(v.any_of([v.negated(v.finite(x)), under[0](x, lowest)]), v.NO_TEXT)]
     cases += [
-        f"WHEN {x} {sign} {end} THEN {sql.literal(label)}"
-        for sign, end, label in zip(signs[1:], upper, cut.labels, strict=True)
+        (test(x, end), v.literal(label))
+        for test, end, label in zip(under[1:], upper, cut.labels, strict=True)
     ]
     order = pd.CategoricalDtype(list(dict.fromkeys(cut.labels)), ordered=True)
-    return _new(step, f"CASE {' '.join(cases)} END", T.StringType(), order)
+    return _new(step, v.case(cases, v.NO_TEXT), str, order)
 
 
 _FUNCTIONS: dict[str, Callable[[Source, Step], Added]] = {

@@ -48,14 +48,18 @@ class RankSearch:
         ]
         return [float(Fraction(a) * (1 - part) + Fraction(b) * part) for a, b, part in ends]
 
+    def wanted(self, rows: int) -> list[int]:
+        """The ranks that are still to be found among so many values."""
+        self._places = self._places or [share * (rows - 1) for share in self._shares]
+        ranks = {end(place) for place in self._places for end in (math.floor, math.ceil)}
+        return sorted(ranks - set(self._found))
+
     def take(self, found: pd.DataFrame) -> None:
         """`rows, least, most` for bins that cover the column, and do not overlap."""
         bins = found.sort_values("least")
         ends = np.cumsum(bins["rows"].to_numpy())
-        self._places = self._places or [share * (int(ends[-1]) - 1) for share in self._shares]
-        ranks = {end(place) for place in self._places for end in (math.floor, math.ceil)}
         spans = []
-        for rank in sorted(ranks - set(self._found)):
+        for rank in self.wanted(int(ends[-1])):
             # Only in a table that changes between scans can the rank lie past the end.
             own = bins.iloc[int(np.searchsorted(ends, min(rank, ends[-1] - 1), "right"))]
             low, high = float(own["least"]), float(own["most"])

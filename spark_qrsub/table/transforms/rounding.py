@@ -6,15 +6,12 @@ was computed from shows how small it is.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
-from pyspark.sql import types as T
-
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns.typed_columns import Added, Source
+from spark_qrsub.formula.values import TRUE, ZERO, less, literal, plus, times, uniform
 from spark_qrsub.formula.variable import Step
 from spark_qrsub.options import Roles
+from spark_qrsub.table.source import Added, Source
 from spark_qrsub.table.subject_ids import subject_key
 from spark_qrsub.table.transforms.by_row import present
 
@@ -32,26 +29,28 @@ def with_exact_constants(
     """The source has the steps' columns. Each that is only noise is replaced by its one value."""
     steps = [step for step in steps if step.function in _COMPUTED]
     if steps and (rate := _SAMPLE_ROWS / max(rows(), 1)) < 1:
-        sample = f"{sql.uniform(subject_key(source, roles), 0, 'rounding')} < {rate!r}D"
-        count, found = _constants(source.with_frame(source.frame.where(sample)), steps)
+        sample = less(uniform(subject_key(source, roles), 0, "rounding"), literal(rate))
+        count, found = _constants(source, steps, sample)
         steps = list(found) if count > _SAMPLE_ROWS / 10 else steps
-    if not steps or not (found := _constants(source, steps)[1]):
+    if not steps or not (found := _constants(source, steps, TRUE)[1]):
         return source
     # Times zero, a value that is missing or undefined stays so.
     return source.with_columns(
-        [Added(s.name, f"{source.raw(s.name)} * 0D + {sql.literal(c)}") for s, c in found.items()]
+        [
+            Added(s.name, plus(times(source.number(s.name), ZERO), literal(c)))
+            for s, c in found.items()
+        ]
     )
 
 
-def _constants(source: Source, steps: Sequence[Step]) -> tuple[int, dict[Step, float]]:
+def _constants(source: Source, steps: Sequence[Step], where: str) -> tuple[int, dict[Step, float]]:
     """The count of rows, and the value of each step that has only one in them."""
-    columns = [c for s in steps for c in (source.raw(s.name), present(source, s.arguments[0]))]
-    ends = (f"{end}(if({sql.finite(c)}, {c}, null))" for c in columns for end in ("min", "max"))
-    count, *values = source.frame.selectExpr("count(*)", *ends).collect()[0]
+    columns = [c for s in steps for c in (source.number(s.name), present(source, s.arguments[0]))]
+    count, values = source.scans.ranges(columns, where)
     found = {}
     for k, step in enumerate(steps):
-        low, high, least, most = (math.nan if v is None else v for v in values[4 * k : 4 * k + 4])
-        single = isinstance(source.kind(step.column), T.FloatType)
+        low, high, least, most = values[4 * k : 4 * k + 4]
+        single = source.float_bits(step.column) == 24
         noise = (_SINGLE if single else _DOUBLE) * max(-least, most)
         if step.function == "between":
             noise = max(noise, _DEMEANED * (most - least))

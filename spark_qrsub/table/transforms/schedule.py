@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
-from spark_qrsub.engines.spark.columns import panel_terms
-from spark_qrsub.engines.spark.columns.typed_columns import Source
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.bases import Learner
 from spark_qrsub.formula.design import Learned
 from spark_qrsub.formula.variable import LAGGED, PANEL, TIMED, Step, Variable, inputs_of, steps_of
 from spark_qrsub.options import Roles
 from spark_qrsub.table.model_columns import readings_for
+from spark_qrsub.table.source import AnySource, Source
 from spark_qrsub.table.transforms import by_row
 from spark_qrsub.table.transforms.constants import learn_constants
 from spark_qrsub.table.transforms.rounding import with_exact_constants
@@ -28,10 +28,10 @@ def learn_steps(
     """For a fit."""
     steps, own = steps_of(variables), inputs_of(variables)
     for name in own:
-        source.raw(name)  # a misspelled name is refused before any scan
+        source.find(name)  # a misspelled name is refused before any scan
     if clashes := [step.name for step in steps if step.name in own]:
         raise InputError(f"{clashes[0]!r} is both a column and a call. Rename the column.")
-    rows = cache(source.frame.count)
+    rows = cache(source.scans.count)
     learned = Learned(roles=roles if any(step.function in PANEL for step in steps) else None)
     if timed := [step for step in steps if step.function in TIMED]:
         if roles.time is None:
@@ -53,23 +53,24 @@ def learn_steps(
 
 
 def apply_steps(
-    source: Source, variables: Iterable[Variable], learned: Learned, given: Iterable[str] = ()
-) -> Source:
+    table: AnySource, variables: Iterable[Variable], learned: Learned, given: Iterable[str] = ()
+) -> AnySource:
     """For a fitted model. The steps named in `given` are columns of the table already."""
+    source: Source = table
     steps = steps_of(variables, [*source.added, *given])
     if panel := [step for step in steps if step.function in PANEL]:
         assert learned.roles is not None
         timed = any(step.function in TIMED for step in panel)
         for name in (*learned.roles.ids, *[learned.roles.time] * timed):
             try:
-                source.raw(name or "")
+                source.find(name or "")
             except InputError as error:
                 raise InputError(f"{panel[0].name} needs each subject's rows. {error}") from None
         if timed:
             source, learned = apply_waves(source, learned, _lagged(steps))
     for batch in _batches(steps):
         source = _extended(source, batch, learned)
-    return source
+    return cast(AnySource, source)
 
 
 def _refuse_factors(source: Source, steps: Sequence[Step]) -> None:
@@ -111,4 +112,4 @@ def _extended(source: Source, batch: list[Step], learned: Learned) -> Source:
     assert learned.roles is not None
     source = source.with_one_spelling(learned.roles.ids)
     counts_waves = learned.waves is not None
-    return source.with_columns(panel_terms.added(source, batch, learned.roles, counts_waves))
+    return source.scans.with_panel_terms(batch, learned.roles, counts_waves)

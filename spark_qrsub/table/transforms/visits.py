@@ -7,27 +7,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
-from spark_qrsub.engines.spark import sql
-from spark_qrsub.engines.spark.columns.subject_count import are_waves
-from spark_qrsub.engines.spark.columns.typed_columns import Source
 from spark_qrsub.errors import FitWarning, InputError
 from spark_qrsub.formula.design import Calendars, Learned
+from spark_qrsub.formula.values import is_null, negated
 from spark_qrsub.formula.variable import Level
 from spark_qrsub.options import Roles
-from spark_qrsub.table.names import KEY, TIME
-from spark_qrsub.table.subject_ids import subject_identity, subject_key
+from spark_qrsub.table.source import Source
+from spark_qrsub.table.subject_ids import subject_key
 from spark_qrsub.table.times.calendars import time_label
 from spark_qrsub.table.times.time_order import as_stated, in_time_order
-from spark_qrsub.table.times.waves import calendars_in, most_times, ordered_times, some_visits
+from spark_qrsub.table.times.waves import (
+    are_waves,
+    calendars_in,
+    most_times,
+    ordered_times,
+    refuse_repeat,
+    some_visits,
+)
 
-WAVE = "wave"
+_ONE_ORDER = "lag, diff and baseline need visits in one order, so remove the duplicates."
 
 
 def learn_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source, Learned]:
-    """For a fit: the source with the column `WAVE`, which sorts in time order.
+    """For a fit: the source with its rows' order in time.
 
     What is learned has no waves if the times are irregular, or if subjects do not share them.
     """
@@ -38,7 +40,7 @@ def learn_waves(source: Source, learned: Learned, lagged: bool) -> tuple[Source,
     if order:
         first = time_label(order[0], 1.0 if source.is_date(found.name) else None)
         learned = replace(learned, first_time=first)
-    if are_waves(len(order), lambda: found.count / _subjects(found.rows)):
+    if are_waves(len(order), lambda: found.count / found.subjects()):
         calendars = found.calendars(order) if lagged else Calendars()
         waves = tuple(order) if calendars.shared else None
         learned = replace(learned, waves=waves, calendars=calendars)
@@ -70,8 +72,8 @@ class _Times:
     source: Source
     roles: Roles
     name: str
-    time: str  # SQL
-    rows: DataFrame
+    key: str
+    time: str
     times: list[Level]  # at most one more than `most_times`
     count: int  # of the rows at those times
 
@@ -84,49 +86,30 @@ class _Times:
         source.check_reading(name)
         # In days, a date and a timestamp of the same midnight are one wave.
         time = source.number(name) if source.is_date(name) else source.time(name)[0]
-        rows = source.frame.selectExpr(
-            f"{subject_key(source, roles)} AS key",
-            f"{time} AS time",
-            f"string({subject_identity(source, roles)}) AS id",
-            f"string({source.raw(name)}) AS shown",
-        ).where("time IS NOT NULL")
-        visits = rows.groupBy("key", "time").agg(F.expr("count(key) AS rows"))
-        tallies = visits.groupBy("time").agg(
-            F.expr("max(rows) AS most"), F.expr("sum(rows) AS rows")
-        )
-        found = tallies.orderBy(F.desc("most")).head(most_times(source, roles) + 1)
-        if found and found[0]["most"] > 1:
-            _refuse_repeat(rows, roles)
-        times, count = [row["time"] for row in found], sum(row["rows"] for row in found)
-        return cls(source, roles, name, time, rows, times, count)
+        key = subject_key(source, roles)
+        times, count, repeats = source.scans.visits(key, time, most_times(source, roles) + 1)
+        if repeats:
+            refuse_repeat(source, roles, time, negated(is_null(time)), _ONE_ORDER)
+        return cls(source, roles, name, key, time, times, count)
+
+    def subjects(self) -> int:
+        return max(self.source.scans.count_distinct(self.key, negated(is_null(self.time))), 1)
 
     def in_order(self) -> list[Level] | None:
         return ordered_times(self.times, self.source, self.roles, directed=True)
 
     def calendars(self, waves: Sequence[Level], suspected: bool = False) -> Calendars:
-        visits = some_visits(self.rows.selectExpr(f"key AS {KEY}", f"time AS {TIME}"), self.count)
+        timed = negated(is_null(self.time))
+        visits = some_visits(self.source, self.key, self.time, timed, self.count)
         return calendars_in(
             visits, waves, self.source, self.name, in_days=True, suspected=suspected
         )
 
     def as_they_are(self) -> Source:
-        return self.source.with_frame(self.source.frame.selectExpr("*", f"{self.time} AS {WAVE}"))
+        return self.source.scans.with_waves(self.time, None)
 
     def numbered(self, places: dict[Level, int]) -> Source:
-        return self.source.with_frame(_numbered(self.source.frame, self.time, places))
-
-
-def _subjects(rows: DataFrame) -> int:
-    return max(rows.selectExpr("count(DISTINCT key)").collect()[0][0], 1)
-
-
-def _numbered(frame: DataFrame, time: str, places: dict[Level, int]) -> DataFrame:
-    if not places:
-        return frame.selectExpr("*", f"int(null) AS {WAVE}")
-    pairs = f"arrays_zip({sql.array(places)}, {sql.array(places.values())})"
-    table = frame.sparkSession.range(1).selectExpr(f"inline({pairs}) AS (wave_time, {WAVE})")
-    joined = frame.join(table.hint("broadcast"), F.expr(f"{time} = wave_time"), "left")
-    return joined.drop("wave_time")
+        return self.source.scans.with_waves(self.time, places)
 
 
 def _among(
@@ -165,13 +148,3 @@ def _among(
     between = waves.index(fitted[-1]) - waves.index(fitted[0]) >= len(fitted)
     spelled = {value: time for time, value in own.items()}
     return [spelled.get(wave, wave) for wave in waves], between
-
-
-def _refuse_repeat(rows: DataFrame, roles: Roles) -> None:
-    visits = rows.groupBy("key", "time").agg(F.min("id"), F.min("shown"), F.expr("count(key) AS n"))
-    for _, _, subject, time, count in visits.where("n > 1").head(1):
-        raise InputError(
-            f"Repeated (subject, time): {roles.subject_name} = {subject} has {count} rows at "
-            f"{roles.time} = {time}. lag, diff and baseline need visits in one order, so remove "
-            "the duplicates."
-        )

@@ -3,7 +3,7 @@ import pytest
 
 from spark_qrsub import InputError, load, quantreg
 from spark_qrsub.cli.flags import make_parser, settings_of
-from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.ml import QuantileRegression
 from spark_qrsub.options import Roles
 from spark_qrsub.table.times.time_order import as_stated, in_time_order
@@ -164,6 +164,10 @@ def test_a_lag_needs_the_direction_and_a_baseline_names_its_visit(store):
     )
     with pytest.raises(InputError, match=r"count up or down.*time_order"):
         quantreg(table, "y ~ lag(x)", "id", time="day")
-    assert outline(Source(table), Roles("id", "day"), True).times == ["day-1", "day-7", "day-14"]
+    assert outline(SparkSource(table), Roles("id", "day"), True).times == [
+        "day-1",
+        "day-7",
+        "day-14",
+    ]
     summary = " ".join(quantreg(table, "y ~ baseline(x)", "id", time="visit").summary().split())
     assert "first visit: visit = Screening" in summary and "To take Baseline" in summary

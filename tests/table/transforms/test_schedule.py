@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from spark_qrsub import InputError
-from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.formula.expression import parse_call
 from spark_qrsub.options import Roles
 from spark_qrsub.table.transforms import constants
@@ -20,7 +20,7 @@ ROLES = Roles("id", "t")
 
 def learn(table, texts, roles=ROLES):
     variables = list(map(parse_call, texts))
-    return learn_steps(Source(table), variables, roles)
+    return learn_steps(SparkSource(table), variables, roles)
 
 
 def values(source, texts):
@@ -50,7 +50,7 @@ def test_bases_are_rs_within_and_beyond_the_bounds(store):
     x, reference = reference.iloc[0].to_numpy(), reference.iloc[1:]
     texts = list(dict.fromkeys(name.split("#")[0] for name in reference.index))
     _, learned = learn(store(pd.DataFrame({"x": [*x[1:-1], NAN, INF]})), texts)
-    new = Source(store(pd.DataFrame({"row": range(len(x)), "x": x})))
+    new = SparkSource(store(pd.DataFrame({"row": range(len(x)), "x": x})))
     found = values(apply_steps(new, map(parse_call, texts), learned), texts)
     assert len(found) == len(reference)
     for (name, ours), theirs in zip(found.items(), reference.to_numpy(), strict=True):
@@ -149,7 +149,7 @@ def test_panel_terms_follow_subjects_and_waves(store):
 
     # This table lacks wave 3, which is skipped all the same, and goes on to a wave of its own.
     later = {"row": range(3), "id": "c", "t": ["wave2", "wave10", "wave11"], "x": [1.0, 2, 3]}
-    new = Source(store(pd.DataFrame(later)))
+    new = SparkSource(store(pd.DataFrame(later)))
     check(apply_steps(new, [parse_call("lag(x)")], learned), {"lag(x)": [NAN, NAN, 2]})
 
 
@@ -172,4 +172,4 @@ def test_panel_terms_say_what_they_lack(store):
         learn(table, ["within(g)"])
     learned = learn(table, ["within(x)"], Roles("id"))[1]
     with pytest.raises(InputError, match=r"within\(x\) needs each subject's rows.*no column 'id'"):
-        apply_steps(Source(table.drop("id")), [parse_call("within(x)")], learned)
+        apply_steps(SparkSource(table.drop("id")), [parse_call("within(x)")], learned)

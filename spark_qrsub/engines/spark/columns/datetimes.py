@@ -5,10 +5,7 @@ The zone enters only where one kind must be read as another, and then as in Spar
 
 from __future__ import annotations
 
-DATE = "date"
-CLOCK = "clock"  # a timestamp without a zone
-INSTANT = "instant"  # Spark's usual timestamp
-KINDS = (DATE, CLOCK, INSTANT)
+from spark_qrsub.table.column_kinds import CLOCK, DATE, INSTANT
 
 
 def read_as(value: str, own: str, wanted: str) -> tuple[str, str]:

@@ -7,43 +7,28 @@ from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from spark_qrsub.engines.spark.columns.typed_columns import Source, find_column
+from spark_qrsub.engines.choice import is_pandas_on_spark, is_spark
+from spark_qrsub.engines.spark.columns.fields import FROM_PANDAS
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.engines.spark.convert.from_pandas import to_spark
 from spark_qrsub.engines.spark.runtime.session import active_session
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula.parse import Formula
 from spark_qrsub.formula.variable import Variable, inputs_of
-from spark_qrsub.options import Roles
-from spark_qrsub.table.frames.other_tables import (
-    Choice,
-    as_pandas,
-    from_pandas_on_spark,
-    is_pandas_on_spark,
-    with_categoricals,
-    with_index,
-)
+from spark_qrsub.table.frames.other_tables import index_levels
+from spark_qrsub.table.frames.selection import Choice, chosen_columns, every, named
 
 
-def for_fit(df: Any, formula: Formula, roles: Roles, needs_response: bool) -> Source:
-    """Of a table in memory only the columns in use go to Spark, and their dtypes are remembered."""
+def as_source(df: Any, choose: Choice) -> SparkSource:
+    """Of a table in memory only the chosen columns go to Spark, and their dtypes are remembered."""
     if is_pandas_on_spark(df):
-        return Source(*from_pandas_on_spark(df))
-    if _is_spark(df):
-        return Source(_checked(df))
-
-    offered: list[str] = []
-
-    def used(names: list[str]) -> list[int]:
-        offered.extend(names)
-        wanted = [*roles.ids, *(name for name in (roles.time, roles.weights) if name is not None)]
-        wanted += inputs_of(formula.closed(names, wanted).variables)
-        present = {name.lower() for name in names}
-        wanted += [n for n in formula.response.inputs if needs_response or n.lower() in present]
-        return _positions(names, wanted)
-
-    df = _in_pandas(df, used)
-    source = Source(to_spark(active_session(), df), list(df.dtypes))
+        return SparkSource(*from_pandas_on_spark(df))
+    if is_spark(df):
+        return SparkSource(_checked(df))
+    frame, offered = chosen_columns(df, choose)
+    source = SparkSource(to_spark(active_session(), frame), list(frame.dtypes))
     source.offered = list(dict.fromkeys(offered))
     return source
 
@@ -52,30 +37,30 @@ def for_prediction(df: Any, variables: Iterable[Variable]) -> DataFrame:
     """Every column. One that no variable uses becomes text if Spark has no type for it."""
     if is_pandas_on_spark(df):
         return from_pandas_on_spark(df)[0]
-    if _is_spark(df):
+    if is_spark(df):
         return _checked(df)
-    df = _in_pandas(df, lambda names: range(len(names)))
-    used = _positions(_names(df), inputs_of(variables))
-    return to_spark(active_session(), df, spare=set(range(df.shape[1])) - set(used))
+    frame, names = chosen_columns(df, every)
+    spare = set(every(names)) - set(named(inputs_of(variables))(names))
+    return to_spark(active_session(), frame, spare)
 
 
-def _in_pandas(df: Any, choose: Choice) -> pd.DataFrame:
-    if not isinstance(df, pd.DataFrame):
-        return as_pandas(df, choose)
-    df = with_index(df)
-    return with_categoricals(df.iloc[:, choose(_names(df))])
-
-
-def _names(df: pd.DataFrame) -> list[str]:
-    return [str(name) for name in df.columns]
-
-
-def _positions(names: list[str], wanted: Iterable[str]) -> list[int]:
-    return sorted({find_column(name, names) for name in wanted})
-
-
-def _is_spark(df: Any) -> bool:
-    return hasattr(type(df), "selectExpr") and hasattr(df, "sparkSession")
+def from_pandas_on_spark(df: Any) -> tuple[DataFrame, list[Any]]:
+    """The rows, which stay on the executors, and each column's pandas dtype."""
+    df = df.reset_index(level=levels) if (levels := index_levels(df)) else df
+    frame, dtypes = df.to_spark(), list(df.dtypes)
+    slots = frame.toDF(*(f"c{k}" for k in range(len(dtypes))))
+    columns = []
+    for field, dtype in zip(slots.schema, dtypes, strict=True):
+        column = F.col(field.name)
+        if isinstance(dtype, pd.CategoricalDtype):  # Spark holds only the codes, and -1 for none
+            levels = dtype.categories
+            levels = levels.astype(str) if isinstance(levels, pd.IntervalIndex) else levels
+            column = F.get(F.array(*map(F.lit, levels.tolist())), column.cast("int"))
+        elif isinstance(field.dataType, T.TimestampType | T.TimestampNTZType):
+            # It shows its user clock times without a zone.
+            column = column.cast("timestamp_ntz").alias(field.name, metadata={FROM_PANDAS: True})
+        columns.append(column)
+    return slots.select(*columns).toDF(*frame.columns), dtypes
 
 
 def _checked(df: DataFrame) -> DataFrame:

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from spark_qrsub.engines.spark import sql
 from spark_qrsub.engines.spark.runtime.actions import collect
+from spark_qrsub.stats.inference.goodness import least_losses
 
 _BINS = 1000  # while the distance from the mean grows e times
 
@@ -26,8 +27,4 @@ def null_losses(rows: DataFrame, mean: float, taus: Sequence[float]) -> np.ndarr
     sums = "min(d) AS low", "max(d) AS high", "sum(w) AS weight", "sum(w * d) AS total"
     bins = collect(groups.agg(*map(F.expr, sums)).select("low", "high", "weight", "total"))
     low, high, weight, total = bins.sort_values("low").to_numpy().T
-    weight, total = (np.append(0, np.cumsum(values)) for values in (weight, total))
-    constant = np.concatenate([low, high])
-    under = np.concatenate([low * weight[:-1] - total[:-1], high * weight[1:] - total[1:]])
-    losses = [np.min(under + tau * (total[-1] - constant * weight[-1])) for tau in taus]
-    return np.maximum(losses, 0) * (low[0] < high[-1])
+    return least_losses(low, high, weight, total, taus)

@@ -66,10 +66,10 @@ class BlockPass:
 
     @property
     def _decode(self) -> _Decode:
-        return partial(_subjects, self._decoder, self._basis)
+        return partial(_decoded, self._decoder, self._basis, True)
 
     def _anyhow(self, of_block: OfBlock) -> Piece:
-        decode = partial(_single_rows, self._decoder, self._basis)
+        decode = partial(_decoded, self._decoder, self._basis, False)
         rows = int(_BLOCK_VALUES / (len(self._rows.columns) + 10))
         return gathered(self._rows, partial(_by_rows, decode, of_block, rows))
 
@@ -108,15 +108,9 @@ class BlockPass:
         return gathered(self._shuffled, partial(_by_blocks, of_block))
 
 
-def _subjects(decoder: Decoder, basis: Basis, frame: pd.DataFrame) -> _Block:
-    panel, order = decoder.panel(frame, sparse=True)
-    keys = frame[KEY].to_numpy()[order[panel.starts[:-1]]]
+def _decoded(decoder: Decoder, basis: Basis, whole_subjects: bool, frame: pd.DataFrame) -> _Block:
+    panel, keys = decoder.block(frame, whole_subjects)
     return replace(panel, x=basis.apply(panel.x)), keys
-
-
-def _single_rows(decoder: Decoder, basis: Basis, frame: pd.DataFrame) -> _Block:
-    panel = decoder.rows(frame)
-    return replace(panel, x=basis.apply(panel.x)), frame[KEY].to_numpy()
 
 
 def _packed(decode: _Decode, frame: pd.DataFrame) -> pd.DataFrame:

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from itertools import count
 
+from pyspark.sql import DataFrame
+
 from spark_qrsub.engines.spark.refine.block_pass import BlockPass
 from spark_qrsub.engines.spark.refine.sql_pass import SqlPass
-from spark_qrsub.engines.spark.runtime.driver_memory import room_for_results
-from spark_qrsub.engines.spark.runtime.stages import Stages, log
 from spark_qrsub.engines.spark.sql import design_sql
+from spark_qrsub.limits import room_for_results
+from spark_qrsub.stages import Stages, log
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.refine.blocks import ROOM, Blocks, OfBlock, Piece
 from spark_qrsub.stats.refine.condensed import Condensed
@@ -22,20 +24,21 @@ _FORM_PRODUCTS = 200  # for each row, in a quadratic form's directions
 
 
 @contextmanager
-def passes_over(table: Table, basis: Basis, stage: Stages) -> Iterator[Blocks]:
-    """Whatever the passes persist is released on leaving."""
+def passes_over(table: Table, usable: DataFrame, basis: Basis, stage: Stages) -> Iterator[Blocks]:
     with ExitStack() as stack:
-        yield _Passes(table, basis, stage, stack)
+        yield _Passes(table, usable, basis, stage, stack)
 
 
 class _Passes(Blocks):
-    def __init__(self, table: Table, basis: Basis, stage: Stages, stack: ExitStack) -> None:
-        self.room = min(ROOM, room_for_results(table.rows.sparkSession))
+    def __init__(
+        self, table: Table, usable: DataFrame, basis: Basis, stage: Stages, stack: ExitStack
+    ) -> None:
+        self.room = min(ROOM, room_for_results(table.scans.result_size))
         self.directions = max(_FORM_PRODUCTS // len(table.design.blocks), 2)
-        doubles, time = ([c for c in cs if c in table.rows.columns] for cs in ((Y, WEIGHT), [TIME]))
+        doubles, time = ([c for c in cs if c in usable.columns] for cs in ((Y, WEIGHT), [TIME]))
         # The low bits of a key choose its bucket, so ids in any pattern must be mixed first.
-        mixed = table.rows.selectExpr(
-            *(f"xxhash64({c}) AS {c}" if c == KEY else c for c in table.rows.columns)
+        mixed = usable.selectExpr(
+            *(f"xxhash64({c}) AS {c}" if c == KEY else c for c in usable.columns)
         )
         rows = design_sql.never_null(mixed, table.design, doubles, time)
         self._grouped = SqlPass(rows.drop(TIME), table, basis, self.room)

@@ -18,6 +18,7 @@ from pyspark.sql import functions as F
 from spark_qrsub.engines.spark import sql
 from spark_qrsub.engines.spark.runtime.actions import collect
 from spark_qrsub.engines.spark.sql import design_sql
+from spark_qrsub.formula.values import blend, salt
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.refine.condensed import Band, Condensed, Picked
@@ -137,8 +138,7 @@ class SqlPass:
         chance = f"least(coalesce({rates} * {favour}, 0D) * {thinned}, 1D)"
         floor = f"least({sql.literal(float(request.sample_rate))} * (1D + leverage), 1D)"
         values = [c for c in columns if c not in (KEY, Y)]
-        blend = sql.total([f"{math.sqrt(math.pi + k)!r}D * {c}" for k, c in enumerate(values)])
-        high, low = sql.two_uniforms(f"{KEY}, {Y}, {blend}", request.seed, "refine")
+        high, low = _two_uniforms(f"{KEY}, {Y}, {blend(values)}", request.seed)
         near = f"nearest * nearest < {reach} * {width} AND {high} < {chance}"
         rows = rows.selectExpr(
             *columns,
@@ -205,3 +205,10 @@ class SqlPass:
             F.expr(f"bit_or({KEY}) AS {KEY}"),  # a far group's rows agree in the bucket's bits
             *(F.expr(f"sum({value}) AS {name}") for name, value in sums.items()),
         )
+
+
+def _two_uniforms(key: str, seed: int) -> tuple[str, str]:
+    """Independent ones, from the two halves of one hash."""
+    hashed = f"xxhash64({key}, {sql.literal(float(salt(seed, 'refine')))})"
+    high, low = f"shiftrightunsigned({hashed}, 32)", f"({hashed} & {2**32 - 1}L)"
+    return f"({high} * {2.0**-32!r}D)", f"({low} * {2.0**-32!r}D)"

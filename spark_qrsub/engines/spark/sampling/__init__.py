@@ -1,1 +1,1 @@
-"""Steps 1 and 2 of Algorithm 1: the `pilot`, then the `candidates`, then the `subsample`."""
+"""What the optimal draw does in SQL."""

@@ -17,12 +17,12 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_qrsub.engines.sampling.rare_cells import floor_sql
 from spark_qrsub.engines.spark import sql
 from spark_qrsub.engines.spark.runtime.actions import collect
-from spark_qrsub.engines.spark.runtime.driver_memory import rows_with_room
+from spark_qrsub.engines.spark.sampling.cells import floor_sql
 from spark_qrsub.engines.spark.sql import design_sql, shared_code
 from spark_qrsub.engines.spark.sql.key_filter import only_listed
+from spark_qrsub.limits import rows_with_room
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.sampling.probabilities import Allocation, Scorer
 from spark_qrsub.stats.sampling.rare_cells import Floors
@@ -51,6 +51,7 @@ class Candidates:
 
 def find_candidates(
     table: Table,
+    usable: DataFrame,
     pilot: Panel,
     scorer: Scorer,
     allocation: Allocation,
@@ -78,7 +79,7 @@ def find_candidates(
     bound = min(bounds(scorer, directions, layout.uneven), key=cost)
     by_row, by_subject = shares(bound)
     if layout.rows < _SMALL_TABLE or by_subject > _BY_SUBJECT_SHARE:
-        return Candidates(table.rows, 1.0, "everyone")
+        return Candidates(usable, 1.0, "everyone")
 
     def ceiling(squared: str) -> str:
         floor, slope = sql.literal(allocation.floor), sql.literal(allocation.slope)
@@ -92,10 +93,10 @@ def find_candidates(
         largest = float(allocation.probabilities(bound.by_row(pilot, layout.longest)).max())
         level = _HEADROOM * largest
         if largest < _EVEN * by_row and level < _AT_ONCE_SHARE and not floors.crossings:
-            rows = _each_row(table, value, table.rows.columns)
+            rows = _each_row(table, usable, value, usable.columns)
             rows = rows.where(f"{uniform} <= greatest(q, {sql.literal(level)}) OR {also}")
-            return Candidates(rows.select(table.rows.columns), level, "one scan", level)
-        terms = _each_row(table, value)
+            return Candidates(rows.select(usable.columns), level, "one scan", level)
+        terms = _each_row(table, usable, value)
     else:
         method, share, most = "subjects", by_subject, ceiling("gain * q")
         gain = f"{bound.gain[0]!r}D + {bound.gain[1]!r}D * count(*)"
@@ -103,21 +104,21 @@ def find_candidates(
             low, high = (f"({end!r}D)" for end in bound.ends)
             gain = f"power({low} * min({WEIGHT}) + {high} * max({WEIGHT}), 2D)"
         sums = F.sum("q").alias("q"), F.expr(f"{gain} AS gain")
-        terms = _each_row(table, term).groupBy(KEY).agg(*sums)
+        terms = _each_row(table, usable, term).groupBy(KEY).agg(*sums)
     keys = terms.where(f"{uniform} <= {most} OR {also}").selectExpr(f"{KEY} AS candidate")
-    return Candidates(_rows_of(table, keys, share), share, method)
+    return Candidates(_rows_of(table, usable, keys, share), share, method)
 
 
-def _rows_of(table: Table, keys: DataFrame, share: float) -> DataFrame:
+def _rows_of(table: Table, usable: DataFrame, keys: DataFrame, share: float) -> DataFrame:
     """A broadcast of `keys` would have to scan the table within spark.sql.broadcastTimeout."""
-    most = min(_MOST_LISTED, rows_with_room(keys.sparkSession, 1))
+    most = min(_MOST_LISTED, rows_with_room(table.scans.result_size, 1))
     if share * table.layout.subjects < most / 2:
         found = collect(keys.distinct().limit(int(most)))["candidate"].to_numpy()
         if len(found) < int(most):
-            return only_listed(table.rows, found)
+            return only_listed(usable, found)
     # No key is null, but Spark would compute each a second time to test that.
     condition = F.expr(f"coalesce({KEY}, 0L) = candidate")
-    return table.rows.join(keys.hint("shuffle_hash"), condition, "left_semi")
+    return usable.join(keys.hint("shuffle_hash"), condition, "left_semi")
 
 
 def _row_term(table: Table, bound: Bound, floors: Floors, uniform: str) -> str:
@@ -133,7 +134,7 @@ def _row_term(table: Table, bound: Bound, floors: Floors, uniform: str) -> str:
     return term
 
 
-def _each_row(table: Table, value: str, others: Sequence[str] = ()) -> DataFrame:
+def _each_row(table: Table, usable: DataFrame, value: str, others: Sequence[str] = ()) -> DataFrame:
     """The key, any weight, `others`, and `value` as the column q, which a filter tests for free.
 
     Spark would copy the expression into the filter, where it computes every part again for each
@@ -141,6 +142,6 @@ def _each_row(table: Table, value: str, others: Sequence[str] = ()) -> DataFrame
     """
     weight = [WEIGHT] * (WEIGHT in table.prepared.columns)
     columns = list(dict.fromkeys([KEY, *weight, *others]))
-    rows = design_sql.never_null(table.rows, table.design, weight, columns)
+    rows = design_sql.never_null(usable, table.design, weight, columns)
     rows = shared_code.select(rows, columns, f"{value} AS value")
     return rows.selectExpr(*columns, "explode(array(value)) AS q")

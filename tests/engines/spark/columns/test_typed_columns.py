@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 
 from spark_qrsub import InputError, load, quantreg
 from spark_qrsub.engines.spark.columns.level_match import as_level
-from spark_qrsub.engines.spark.columns.typed_columns import Source
+from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.engines.spark.convert.from_pandas import to_spark
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.options import Roles
@@ -104,7 +104,7 @@ def zone(spark):
 @pytest.fixture(scope="module")
 def every_type(spark):
     rows = spark.range(len(N), numPartitions=1).selectExpr("id AS row", "id % 3 + 1 AS n")
-    return Source(rows.select("*", *(typed(kind, "n", kind) for kind in CASES)))
+    return SparkSource(rows.select("*", *(typed(kind, "n", kind) for kind in CASES)))
 
 
 def evaluated(source, expressions):
@@ -243,7 +243,7 @@ def test_values_that_are_close_stay_apart(spark):
             "dose": np.array([0.1, 0.2, 0.3], "float32"),
         }
     )
-    source = Source(to_spark(spark, frame))
+    source = SparkSource(to_spark(spark, frame))
     formula = parse_formula("instant - day ~ I(dose > 0.2) + C(dose) + C(unsigned)")
     prepared = prepare(source, formula, Roles("unsigned", "clock"), True, True)
     wanted = {

@@ -2,55 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_qrsub.engines.spark import sql
-from spark_qrsub.errors import InputError
-from spark_qrsub.table.model_columns import Prepared
-from spark_qrsub.table.names import ID, KEY, TIME, WEIGHT
-from spark_qrsub.table.times.waves import Outline
+from spark_qrsub.table.names import KEY, TIME, WEIGHT
+from spark_qrsub.table.scans import Census
+from spark_qrsub.table.times.waves import FEW_WAVES, Outline
 
-FEW_WAVES = 64  # as many as a long has bits
 _BITMAP_WAVES = 16
 _PACKED_VISITS = 20  # a sample with a longer subject suggests that some counter would overflow
 
 
-@dataclass(frozen=True)
-class Census:
-    subjects: int
-    longest: int  # no subject has more rows
-    uneven: bool  # whether some subject's rows differ in weight
-
-
-def are_waves(times: int, visits: Callable[[], float]) -> bool:
-    """Many distinct times are waves only if a subject's mean `visits` are a fair share of them."""
-    return times > 0 and (times <= FEW_WAVES or times <= 10 * visits())
-
-
-def take_census(
-    prepared: Prepared, frame: DataFrame, outline: Outline, some_keys: pd.Series
-) -> Census:
-    """Raises `InputError` for a repeated (subject, time).
-
-    `some_keys` is a random sample, which only chooses the fastest of three ways to count.
-    """
+def take_census(frame: DataFrame, outline: Outline, some_keys: pd.Series) -> Census:
+    """Of the usable rows. `some_keys` chooses the fastest of three ways to count."""
     times = outline.times
     few = times is not None and len(times) <= FEW_WAVES
-    weighted = WEIGHT in prepared.columns
+    weighted = WEIGHT in frame.columns
     dense = len(some_keys) > 0 and int(some_keys.max()) - int(some_keys.min()) < 4 * outline.rows
     short = dense and some_keys.value_counts().max() <= _PACKED_VISITS
-    untimed = TIME not in prepared.columns
+    untimed = TIME not in frame.columns
     if short and untimed and not weighted and (census := _packed_counts(frame)):
         return census
     if times is not None and len(times) <= _BITMAP_WAVES and dense and not weighted:
         groups = _bitmaps(frame, [sql.literal(time) for time in times])
     else:
-        distinct = f"count(DISTINCT {TIME})" if TIME in prepared.columns else "count(*)"
+        distinct = f"count(DISTINCT {TIME})" if TIME in frame.columns else "count(*)"
         if times is not None and few:
             wave = f"int(array_position({sql.array(times)}, {TIME}))"
             distinct = f"bit_count(bit_or(shiftleft(1L, {wave})))"
@@ -64,10 +42,7 @@ def take_census(
     subjects, longest, repeats, varying = groups.selectExpr(
         "sum(subjects)", "max(visits)", "max(visits - seen)", "max(varies)"
     ).collect()[0]
-    if repeats:
-        _refuse_repeat(prepared)
-    # With few waves their number is the bound, so that both ways of counting give the same.
-    return Census(subjects or 0, len(times) if times and few else longest or 0, bool(varying))
+    return Census(subjects or 0, longest or 0, bool(varying), bool(repeats))
 
 
 def _packed_counts(frame: DataFrame) -> Census | None:
@@ -86,7 +61,7 @@ def _packed_counts(frame: DataFrame) -> Census | None:
         f"max(greatest({', '.join(counters)}))",
         f"max(visits - ({' + '.join(counters)}))",
     ).collect()[0]
-    return None if lost != 0 else Census(subjects, longest, False)
+    return None if lost != 0 else Census(subjects, longest, False, False)
 
 
 def _bitmaps(frame: DataFrame, times: list[str]) -> DataFrame:
@@ -109,21 +84,3 @@ def _bitmaps(frame: DataFrame, times: list[str]) -> DataFrame:
             "false AS varies",
         )
     )
-
-
-def _refuse_repeat(prepared: Prepared) -> None:
-    source, roles = prepared.source, prepared.roles
-    assert roles.time is not None
-    # Grouped as the census grouped them, and shown as the user spelled them.
-    pairs = source.frame.where(prepared.usable).selectExpr(
-        *(f"{prepared.columns[name]} AS {name}" for name in (KEY, TIME)),
-        f"string({prepared.columns[ID]}) AS {ID}",
-        f"string({source.raw(roles.time)}) AS shown",
-    )
-    repeats = pairs.groupBy(KEY, TIME).agg(F.min(ID), F.min("shown"), F.expr("count(*) AS count"))
-    for _, _, subject, time, count in repeats.where("count > 1").head(1):
-        raise InputError(
-            f"Repeated (subject, time): {roles.subject_name} = {subject} has {count} rows at "
-            f"{roles.time} = {time}. Visits must have an order, so remove the duplicates, or "
-            'leave out time and use corr="exchangeable" or "independence".'
-        )

@@ -2,19 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from spark_qrsub.engines.spark.columns.typed_columns import Added, Source
-from spark_qrsub.formula.variable import TIMED, Step
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_qrsub.engines.spark import sql
+from spark_qrsub.formula.variable import TIMED, Level, Step
 from spark_qrsub.options import Roles
+from spark_qrsub.table.source import Added
 from spark_qrsub.table.subject_ids import subject_key
 from spark_qrsub.table.transforms.by_row import UNDEFINED, present
-from spark_qrsub.table.transforms.visits import WAVE
 
+if TYPE_CHECKING:
+    from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
+
+WAVE = "wave"
 _ALL_ROWS = "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING"
 
 
-def added(source: Source, steps: Sequence[Step], roles: Roles, counts_waves: bool) -> list[Added]:
+def with_waves(frame: DataFrame, time: str, places: Mapping[Level, int] | None) -> DataFrame:
+    if places is None:
+        return frame.selectExpr("*", f"{time} AS {WAVE}")
+    if not places:
+        return frame.selectExpr("*", f"int(null) AS {WAVE}")
+    pairs = f"arrays_zip({sql.array(places)}, {sql.array(places.values())})"
+    table = frame.sparkSession.range(1).selectExpr(f"inline({pairs}) AS (wave_time, {WAVE})")
+    joined = frame.join(table.hint("broadcast"), F.expr(f"{time} = wave_time"), "left")
+    return joined.drop("wave_time")
+
+
+def added(
+    source: SparkSource, steps: Sequence[Step], roles: Roles, counts_waves: bool
+) -> list[Added]:
     """The frame has the column `WAVE` if any step needs the order of visits."""
     key = subject_key(source, roles)
     in_time = f"PARTITION BY {key} ORDER BY {WAVE} NULLS LAST"
@@ -41,7 +62,7 @@ def added(source: Source, steps: Sequence[Step], roles: Roles, counts_waves: boo
     for step in steps:
         if step.function in ("lag", "baseline"):
             value = earlier(source.raw(step.column), step.settings)
-            columns.append(source.copy_of(step.column, step.name, value))
+            columns.append(Added(step.name, value, like=step.column))
             continue
         x = present(source, step.arguments[0])
         if step.function == "diff":

@@ -1,0 +1,161 @@
+"""The user's columns in memory. Nothing is written to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from spark_qrsub.engines.memory import level_match, spelling
+from spark_qrsub.engines.memory.column import Column
+from spark_qrsub.engines.memory.scans import MemoryScans
+from spark_qrsub.formula import values, xxhash
+from spark_qrsub.stats import threads
+from spark_qrsub.table.column_kinds import CLOCK, DATE, DATED, INSTANT, NUMBER, TEXT
+from spark_qrsub.table.source import Added, Source
+
+_serial = count()
+
+
+def stored(read: Callable[[Any], Any]) -> str:
+    """A value that is read from an array, given the rows."""
+    return values.Operation(f"stored{next(_serial)}", read)()
+
+
+class MemorySource(Source):
+    """A step's numbers are computed whenever they are read, so a spline takes no room."""
+
+    engine = "local"
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        super().__init__([str(name) for name in frame.columns], list(frame.dtypes))
+        pairs = [(frame.iloc[:, k], name) for k, name in enumerate(self.names)]
+        self._columns: list[Column | Added] = [*threads.each(lambda pair: Column.of(*pair), pairs)]
+        self.rows = len(frame)
+        self.waves: np.ndarray | None = None  # each row's place in time, or -1, for panel terms
+        self.known: dict[Any, Any] = {}  # shared with its copies
+
+    @property
+    def scans(self) -> MemoryScans:
+        return MemoryScans(self)
+
+    def _append(self, new: Sequence[Added]) -> None:
+        self._columns = [*self._columns, *new]
+
+    def with_stored(self, new: Sequence[tuple[Added, Column]]) -> MemorySource:
+        other = self.with_columns([added for added, _ in new])
+        other._columns = [*self._columns, *(column for _, column in new)]
+        return other
+
+    def column(self, name: str) -> Column:
+        own = self._columns[self.find(name)]
+        if isinstance(own, Column):
+            return own
+        if (key := (own.value, own.kind)) not in self.known:
+            kind = {float: pa.float64(), bool: pa.bool_(), str: pa.string()}[own.kind]
+            found = pa.array(np.asarray(self.scans.array(own.value)), from_pandas=True)
+            self.known[key] = Column(found.cast(kind))
+        return self.known[key]
+
+    def _derived(self, name: str, what: Any, make: Callable[[Column], Any]) -> str:
+        """A value whose whole array is made on first use, and kept."""
+        column = self.column(name)
+        if (column, what) not in self.known:
+            array = make(column)
+            self.known[column, what] = stored(array.__getitem__)
+        return self.known[column, what]
+
+    def _stored_reading(self, name: str) -> str:
+        own = self._columns[self.find(name)]
+        return own.reading if isinstance(own, Column) else TEXT if own.kind is str else NUMBER
+
+    def is_boolean(self, name: str) -> bool:
+        return self.column(name).type == pa.bool_()
+
+    def float_bits(self, name: str) -> int | None:
+        own = self._columns[self.find(name)]
+        if isinstance(own, Added):
+            return 53 if own.kind is float else None
+        return {pa.float32(): 24, pa.float64(): 53}.get(own.type)
+
+    def number(self, name: str) -> str:
+        self.check_reading(name)
+        added, own = self._columns[self.find(name)], self.own_reading(name)
+        if own == TEXT:
+            raise self.not_numeric(name, "")
+        if isinstance(added, Added):
+            return added.value
+        if own not in DATED:
+            return values.as_number(self._derived(name, "numbers", lambda c: c.numbers))
+        # Models without readings took a pandas datetime for a time in the session's zone.
+        wanted = self.readings.get(name, INSTANT if own == CLOCK else own)
+
+        def days(column: Column) -> np.ndarray:
+            return column.spread(spelling.rescaled(column.micros, own, wanted) / 86_400e6, np.nan)
+
+        return self._derived(name, ("days", wanted), days)
+
+    def exact(self, name: str) -> str:
+        if self.float_bits(name) != 24:
+            return self.number(name)
+        return self._derived(name, "exact", lambda c: c.spread(c.exact, np.nan))
+
+    def parsed(self, name: str) -> str:
+        def numbers(column: Column) -> np.ndarray:
+            return column.spread(list(map(spelling.number_in, column.texts())), np.nan)
+
+        return self._derived(name, "parsed", numbers)
+
+    def levels(self, name: str) -> tuple[Any, type]:
+        """`Column.levels`, with a time named as the model names it."""
+        column, fitted = self.column(name), self.readings.get(name, "")
+        wanted = fitted if fitted in DATED else column.reading
+        if (key := (column, "levels", wanted)) not in self.known:
+            self.known[key] = column.levels(wanted)
+        return self.known[key]
+
+    def level(self, name: str) -> tuple[str, type]:
+        each, kind = self.levels(name)
+        return self._derived(name, ("level", id(each)), lambda c: c.as_levels(each)), kind
+
+    def ticks(self, name: str) -> str:
+        unit = spelling.DAY if self.own_reading(name) == DATE else 1
+        return self._derived(name, "ticks", lambda c: c.as_levels(c.micros // unit))
+
+    def as_level(self, name: str, levels: Sequence[Any]) -> str:
+        self.check_reading(name)
+        return stored(
+            self.column(name).as_levels(level_match.as_levels(self, name, levels)).__getitem__
+        )
+
+    def word_as_level(self, word: str, levels: Sequence[str], fitted: str) -> str:
+        return values.literal(level_match.texts_as_levels([word], levels, fitted)[0] or word)
+
+    def level_hash(self, name: str) -> str:
+        each, kind = self.levels(name)
+        if kind is str:
+            hashes = xxhash.of_texts(pa.array(each, pa.string()).fill_null(""))
+        elif kind is bool:  # Spark hashes it as an int
+            hashes = xxhash.of_bytes(np.array(each, "<i4")[:, None].view(np.uint8))
+        else:
+            hashes = xxhash.of_words(np.array(each, np.int64 if kind is int else float))
+        return stored(self.column(name).looked_up(hashes, values.NO_LONG))
+
+    def identity(self, name: str) -> str:
+        return stored(self.column(name).shown)
+
+    def key(self, name: str) -> str:
+        return self._derived(name, "keys", lambda column: column.keys)
+
+    def rounded_level(self, name: str) -> str | None:
+        column = self.column(name)
+        if not pa.types.is_decimal(column.type) or self.levels(name)[1] is int:
+            return None
+        numbers = column.distinct.to_pylist()
+        lost = [abs(x) >= 2**53 and round(Decimal(repr(float(x)))) != round(x) for x in numbers]
+        return stored(column.looked_up(lost, False))
