@@ -22,7 +22,7 @@ test-oldest: java .venv-oldest/ready
 	$(OLD)/python $(PYTEST) -m "not platform"
 
 # PySpark still warns of pandas 3, so it is laid over the newest stack, for the tests that lean on it.
-PANDAS_TESTS := tests/engines/spark/convert/test_from_pandas.py tests/engines/spark/convert/test_spark_frame.py \
+PANDAS_TESTS := tests/engines/spark/convert tests/table/frames tests/test_crossed.py \
 	tests/engines/spark/runtime tests/files/test_spreadsheet.py tests/report
 test-pandas3: java .venv/pandas3/ready
 	PYTHONPATH=$(CURDIR)/.venv/pandas3:$(CURDIR) $(BIN)/python $(PYTEST) $(PANDAS_TESTS)
@@ -34,6 +34,7 @@ lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/hadolint docker/Dockerfile
 
 # For spark-submit --py-files.

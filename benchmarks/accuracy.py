@@ -16,10 +16,10 @@ from spark_qrsub import pipeline, quantreg
 from spark_qrsub.engines.spark.engine import usable_rows
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.stats.estimate import estimate
-from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.sampling.pilot import fit_pilot
 from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
+from spark_qrsub.study.panel_fits import fit_everyone
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 
 TAUS = (0.05, 0.5, 0.95)
@@ -75,7 +75,7 @@ def compare(spark, name, subjects, seeds, folder):
     panel = TABLES[name](subjects, rng)
     frame, formula = frame_of(panel, FACTORS.get(name, 1))
     frame.sample(frac=1, random_state=rng).to_parquet(f"{folder}/t", row_group_size=200_000)
-    full = fit_everyone(panel, layout_of(panel, True), Options(TAUS, size=subjects))
+    full = fit_everyone(panel, True, Options(TAUS))
     settings = {"formula": formula, "subject": "id", "tau": TAUS}
     report(name, spark.read.parquet(f"{folder}/t"), settings, full, seeds)
 

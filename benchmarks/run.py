@@ -15,6 +15,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.peers import PEERS
 from benchmarks.tables import path_of
 
 RESULTS = Path(__file__).parent / "results"
@@ -24,6 +25,10 @@ PARTS = {
     "spark": (
         "ours",
         dict.fromkeys(("refined", "flights_numbers", "flights_factors"), FASTEST),
+    ),
+    "local": (
+        "local",
+        {"refined": PEERS, "refined_nine": FASTEST[:1], "flights_factors": FASTEST[:1]},
     ),
 }
 

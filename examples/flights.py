@@ -16,8 +16,8 @@ model = {
     "tau": [0.5, 0.9],
     "dither": 1,  # delays are whole minutes
     "size": 500,
+    "engine": "spark",  # a pandas frame would otherwise be fitted in memory
 }
-# The table is in pandas, so local Spark is started. A Spark DataFrame works the same.
 drawn, refined = (quantreg(flights, **model, refine=refine) for refine in (False, True))
 
 fits = {f"{len(drawn.subsample)} aircraft drawn": drawn, "all aircraft, refined": refined}

@@ -24,3 +24,11 @@ class Stages:
 
     def _running(self, name: str) -> AbstractContextManager[None]:
         return nullcontext()
+
+
+class Silent(Stages):
+    """For the thousands of fits of a study."""
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        yield

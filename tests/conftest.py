@@ -25,7 +25,9 @@ def pytest_collection_modifyitems(config, items):
         if "spark" in item.fixturenames:
             item.add_marker("session")
     if config.getoption("--connect"):
-        items[:] = [i for i in items if "spark" in i.fixturenames and "classic" not in i.keywords]
+        items[:] = [
+            i for i in items if i.get_closest_marker("session") and "classic" not in i.keywords
+        ]
 
 
 @pytest.fixture(scope="session")
@@ -70,6 +72,12 @@ def store(spark, tmp_path_factory):
         return spark.read.parquet(str(path))
 
     return store
+
+
+@pytest.fixture(scope="session", params=["local", pytest.param("spark", marks=pytest.mark.session)])
+def either(request):
+    """A pandas frame as a table of each engine in turn."""
+    return (lambda frame: frame) if request.param == "local" else request.getfixturevalue("store")
 
 
 @pytest.fixture(scope="session")

@@ -26,6 +26,7 @@ def python(program):
         ({"mix": 2}, "mix must be a number from 0 to 1"),
         ({"penalty_strength": 1}, "needs penalty"),
         ({"refine": "yes"}, "refine must be"),
+        ({"engine": "numpy"}, "engine must be one of"),
         ({}, "must be a Spark or pandas DataFrame"),
     ],
 )
@@ -35,9 +36,9 @@ def test_bad_options_are_refused_before_any_work(options, message):
 
 
 @pytest.mark.filterwarnings("ignore:The ar1 fit differs")
-def test_this_platform_gives_the_reference_result_from_pandas(spark):
+def test_this_platform_gives_the_reference_result(either):
     """Run on every stack and through Connect, so all of them draw the same subjects."""
-    fit = quantreg(real_frame("nlswork").set_index(["idcode", "year"]), **REFERENCE_FIT)
+    fit = quantreg(either(real_frame("nlswork")), **REFERENCE_FIT)
     assert_reference_result(fit.tidy(), fit.subsample)
 
 
@@ -62,16 +63,10 @@ def test_the_notebook_runs(spark):
     pd.testing.assert_series_equal(scores.share_below, scores.tau, atol=0.06, check_names=False)
 
 
-def test_the_statistics_import_no_spark():
-    names = [path.stem for path in (ROOT / "spark_qrsub" / "stats").glob("*.py")]
-    imports = "; ".join(f"import spark_qrsub.stats.{name}" for name in names)
-    assert python(f"import sys; {imports}; print('pyspark' in sys.modules)").stdout == "False\n"
-
-
-def test_without_pyspark_models_load_and_a_fit_says_what_to_install():
+def test_without_pyspark_models_load_and_a_fit_on_spark_says_what_to_install():
     hidden = "import sys; sys.modules['pyspark'] = None; import spark_qrsub; "
     saved = str(ROOT / "tests" / "reference" / "model-v1.json")
     uses = f"from spark_qrsub import *; help(spark_qrsub); print(load({saved!r})); "
-    done = python(f"{hidden}{uses}quantreg([], 'y ~ x', 'id')")
+    done = python(f"{hidden}{uses}quantreg([], 'y ~ x', 'id', engine='spark')")
     assert "Intercept" in done.stdout and "Choose whom to measure" in done.stdout
     assert "[spark] extra" in done.stderr.splitlines()[-1]

@@ -119,11 +119,9 @@ def table_for(family):
 
 
 @pytest.fixture(scope="module")
-def tables(store):
+def tables():
     made = {family: table_for(family) for family in FAMILIES}
-    return {
-        name: (terms, store(f.assign(median=median))) for name, (terms, f, median) in made.items()
-    }
+    return {name: (terms, (f.assign(median=median))) for name, (terms, f, median) in made.items()}
 
 
 @pytest.mark.parametrize(
@@ -134,14 +132,16 @@ def test_a_saved_fit_predicts_the_true_median(tables, case, tmp_path, monkeypatc
     options = dict(case, keep="idle" if case["keep"] and case["penalty"] else None)
     terms, table = tables[options.pop("family")]
     formula = f"{options.pop('response')} ~ {terms}"
-    fit = quantreg(table.drop("median"), formula, time="t", size=400, pilot_size=200, **options)
+    fit = quantreg(
+        table.drop(columns="median"), formula, time="t", size=400, pilot_size=200, **options
+    )
     fit.save(tmp_path / "model.json")
     loaded = load(tmp_path / "model.json")
     assert loaded.summary() == fit.summary() and bool(fit.passes) == case["refine"]
 
     removed = fit.tidy().set_index("term").estimate["idle"] == 0
     assert removed == bool(case["penalty"] and not options["keep"])
-    rows = pd.DataFrame(loaded.predict(table).select("q50", "median").collect(), dtype=float)
-    assert rows[0].isna().equals(rows[1].isna())
+    rows = loaded.predict_pandas(table)
+    assert rows.q50.isna().equals(rows["median"].isna())
     # Estimation leaves about a tenth of the noise. The weakest term, left out, would leave over 1.
-    assert ((rows[0] - rows[1]) ** 2).mean() ** 0.5 < 0.25 * NOISE
+    assert ((rows.q50 - rows["median"]) ** 2).mean() ** 0.5 < 0.25 * NOISE

@@ -8,44 +8,27 @@ import pytest
 from scipy.stats import norm
 
 from spark_qrsub import FitWarning, InputError, load, quantreg
-from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
-from spark_qrsub.engines.spark.predict.quantiles import with_quantiles
-from spark_qrsub.engines.spark.runtime.actions import collect
-from spark_qrsub.engines.spark.sql.design_sql import code_column
 from spark_qrsub.files import model_file
 from spark_qrsub.postestimation.within_between import within_less_between
-from spark_qrsub.table.names import number_column
 from tests.panels import errors, fit_panel, to_panel, visits
 from tests.reference import terms
 
 TAUS, QUANTILES = [0.25, 0.5, 0.75], ["q25", "q50", "q75"]
 
 
-@pytest.fixture(scope="module")
-def panels(store):
-    return {name: store(terms.table(name)) for name in terms.SUBJECTS}
-
-
 @pytest.mark.parametrize("name", terms.MODELS)
-def test_a_saved_fit_has_the_loss_and_the_quantiles_of_rq(panels, name, tmp_path):
+def test_a_saved_fit_has_the_loss_and_the_quantiles_of_rq(name, tmp_path):
     r = pd.read_csv(terms.HERE / "terms.csv").query("model == @name")
     panel = name.split("_")[0]
-    subject = terms.SUBJECTS[panel]
-    fit = quantreg(panels[panel], terms.MODELS[name], subject, time="year", tau=TAUS, size=10**6)
+    subject, table = terms.SUBJECTS[panel], terms.table(panel)
+    fit = quantreg(table, terms.MODELS[name], subject, time="year", tau=TAUS, size=10**6)
     fit.save(tmp_path / "model.json")
     loaded = load(tmp_path)
     assert (loaded._model.counts.rows, len(loaded.cov(0.5))) == (r.rows.iloc[0], r.terms.iloc[0])
 
-    # The frame behind `predict` also holds the terms, which give each quantile's standard error.
-    design, source = loaded._model.design, SparkSource(panels[panel])
-    frame = with_quantiles(source, design, loaded._model.coefficients, "null")
-    numbers = [number_column(k) for k in range(len(design.numbers))]
-    codes = [code_column(k) for k in range(len(design.factors))]
-    own = {"id": subject, "year": "year", "y": "ln_wage" if panel == "nlswork" else "hhninc"}
-    named = [f"{source.raw(column)} AS {alias}" for alias, column in own.items()]
-    named += [f"quantiles[{k}] AS {alias}" for k, alias in enumerate(QUANTILES)]
-    rows = collect(frame.selectExpr(*named, *numbers, *codes)).set_index(["id", "year"])
-    income = rows.y
+    rows = loaded.predict_pandas(table, interval=0.95).set_index([subject, "year"])
+    rows = rows.rename_axis(["id", "year"])
+    income = rows["ln_wage" if panel == "nlswork" else "hhninc"]
     if name == "nlswork_panel":
         income = income - income.unstack().shift(axis=1).stack().reindex(rows.index)
     elif name == "rwm5yr_panel":
@@ -56,8 +39,8 @@ def test_a_saved_fit_has_the_loss_and_the_quantiles_of_rq(panels, name, tmp_path
     assert len(residuals) == r.rows.iloc[0] and 0.9999 < ratio.min() <= ratio.max() < 1.001
 
     shown = rows.loc[list(zip(r.id, r.year, strict=True))]
-    x = design.matrix(len(r), shown[numbers].to_numpy().T, shown[codes].to_numpy(int).T)
-    error = np.sqrt(np.einsum("ij,tjk,ik->it", x, loaded._model.covariances, x))
+    widths = shown.filter(like="_high").to_numpy() - shown.filter(like="_low").to_numpy()
+    error = widths / (2 * norm.ppf(0.975))
     gaps = np.abs(shown[QUANTILES].to_numpy() - r.filter(like="q.").to_numpy()) / error
     assert gaps.max() < 0.5
 
@@ -72,9 +55,9 @@ def confounded():
 
 
 @pytest.fixture(scope="module")
-def mundlak(store, confounded):
+def mundlak(confounded):
     formula = "y ~ within(x) + between(x) + within(z) + between(z)"
-    return quantreg(store(confounded), formula, "id", tau=TAUS)
+    return quantreg(confounded, formula, "id", tau=TAUS)
 
 
 def test_within_recovers_the_slope_and_the_plain_fit_does_not(confounded, mundlak):

@@ -1,4 +1,7 @@
-"""Formula text to terms, and terms to design columns. formulaic supplies grammar and coding."""
+"""Formula text to terms, and terms to design columns. formulaic supplies grammar and coding.
+
+It is imported where it is used, since the studies run on executors that lack it.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-import formulaic
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 
 from spark_qrsub import limits
 from spark_qrsub.errors import InputError
@@ -32,7 +32,7 @@ _HINTS = {  # by a piece of formulaic's message
 }
 # Besides its own errors, formulaic lets these out when an operand is empty, as in x/(-1).
 _UNREADABLE = (
-    *(FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, StopIteration),
+    *(SyntaxError, ValueError, TypeError, AttributeError, StopIteration),
     *(RecursionError, MemoryError),
 )
 
@@ -176,13 +176,17 @@ def _skeleton(
 
 def _expand(text: str, skeleton: str, written: Mapping[str, Variable]) -> tuple[Any, set[str]]:
     """formulaic's terms, and the stand-ins that are crossed with themselves."""
+    import formulaic
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
     refuse_explosion(skeleton)
     if re.search(r"\w\s*\*\*", skeleton):
         raise InputError("In a formula, x^2 would mean x alone. For a power, write I(x^2).")
     try:
         parsed = formulaic.Formula(skeleton, _ordering="none")
         crossed = set(_self_crossed(DefaultFormulaParser().get_ast(skeleton)))
-    except _UNREADABLE as error:
+    except (FormulaicError, *_UNREADABLE) as error:
         reason = str(error).split("\n")[0]
         if not isinstance(error, FormulaicError):
             reason = "an operator has no terms to work on."
@@ -288,6 +292,8 @@ def _codings(formula: Formula, factors: set[Variable]) -> list[list[tuple[Variab
     """
     if not factors:
         return [[(variable, False) for variable in term] for term in formula.terms]
+    import formulaic
+
     alias = {variable: f"v{k}" for k, variable in enumerate(formula.variables)}
     real = {name: variable for variable, name in alias.items()}
     table = pd.DataFrame(

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.solver.equations import Equations, check_losses
 from spark_qrsub.study.cells import Record, fit_grid
 from spark_qrsub.study.scenarios import Scenario
@@ -31,7 +30,7 @@ def readings(seed: Sequence[int]) -> Iterator[Record]:
     scenario, plain = Scenario("I", 10), Options(corr="ar1", size=400, preset="paper")
     panel = scenario.draw(_SUBJECTS, np.random.default_rng([*seed, 1, 1]))
     grid = [plain, replace(plain, penalty="alasso")]
-    (_, full), (_, ours) = fit_grid(panel, layout_of(panel, False), grid, [*seed, 1])
+    (_, full), (_, ours) = fit_grid(panel, False, grid, [*seed, 1])
     if full is None or ours is None:
         return
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spark_qrsub.errors import ConvergenceError
+from spark_qrsub.errors import ConvergenceError, InputError
 from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import RankDeficient
 from spark_qrsub.stats.estimate import Estimates
-from spark_qrsub.stats.memory import Sampler
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.sampling.pilot import Layout
+from spark_qrsub.study.panel_fits import fit_table, table_of
+from spark_qrsub.table.checked_table import Table
 
 Record = dict[str, Any]
 LABELS = ["corr", "tau", "size", "sampling", "mix", "method"]
@@ -33,29 +33,28 @@ def labels(options: Options) -> Record:
 
 
 def fit_grid(
-    panel: Panel, layout: Layout, grid: Sequence[Options], seed: Sequence[int]
+    panel: Panel, intercept: bool, grid: Sequence[Options], seed: Sequence[int]
 ) -> Iterator[tuple[Options, Estimates | None]]:
-    """Fit each setting; None where it failed. Settings of one size share their uniform numbers,
-    so that methods are compared on draws that are as alike as they can be."""
-    pilot_uniforms = np.random.default_rng([*seed, 0]).random(panel.subjects)
-    samplers: dict[Options, Sampler] = {}
+    """Fit each setting; None where it failed. They share a seed, and so their pilot and their
+    subjects' random numbers."""
+    number, tables = int(np.random.default_rng(seed).integers(2**31)), dict[object, Table]()
     for options in grid:
-        key = replace(options, size=0, sampling="", mix=0.0, penalty=None)
-        uniforms = np.random.default_rng([*seed, options.size]).random(panel.subjects)
+        options = replace(options, seed=number)
+        opened = replace(options, tau=(), size=options.size * options.refine, sampling="", mix=0.0)
         try:
-            if key not in samplers:
-                samplers[key] = Sampler(panel, layout, options, pilot_uniforms)
-            estimates = samplers[key].fit(options, uniforms)
-        except (ConvergenceError, RankDeficient):
+            if opened not in tables:
+                tables[opened] = table_of(panel, intercept, options)
+            estimates = fit_table(tables[opened], options)
+        except (ConvergenceError, InputError, RankDeficient):
             estimates = None
         yield options, estimates
 
 
 def resample(
-    panel: Panel, layout: Layout, grid: Sequence[Options], seed: Sequence[int]
+    panel: Panel, intercept: bool, grid: Sequence[Options], seed: Sequence[int]
 ) -> Iterator[Record]:
     """One replication on a panel whose true coefficients are unknown."""
-    for options, fit in fit_grid(panel, layout, grid, seed):
+    for options, fit in fit_grid(panel, intercept, grid, seed):
         estimate = None if fit is None else fit.coefficients[0]
         yield labels(options) | {"penalized": bool(options.penalty), "estimate": estimate}
 

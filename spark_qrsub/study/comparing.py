@@ -13,7 +13,6 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.inference.kept import kept_for_tests
 from spark_qrsub.stats.inference.wald import Evidence, Restrictions
-from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.study.cells import Record, fit_grid
 
@@ -42,7 +41,7 @@ def replicate(seed: Sequence[int]) -> Iterator[Record]:
         panel = Panel.balanced(x, x[..., 1:] @ _SLOPES + (1 + effect * x[..., 1]) * errors)
         three = replace(plain, tau=tuple(_NINE[k] for k in _THREE))
         grid = [three] if effect else [plain, replace(plain, refine=True)]
-        for options, fit in fit_grid(panel, layout_of(panel, True), grid, seed):
+        for options, fit in fit_grid(panel, True, grid, seed):
             labels = {"scale_effect": effect, "fit": "refined" if options.refine else "subsample"}
             evidence = None if fit is None else evidence_of(fit, _SUBJECTS, _SEPARATE)
             for chosen in [[0, 1, 2]] if effect else [_THREE, list(range(9))]:

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.study import algorithm2, comparing, hard_cases, inflation
 from spark_qrsub.study.cells import LABELS, Record, fit_grid, labels, outcome, summarise
 from spark_qrsub.study.scenarios import SCENARIOS, Scenario, skewed_panel
@@ -53,7 +52,7 @@ def _on_scenarios(
     for number, scenario in enumerate(scenarios, 1):
         panel = scenario.draw(SUBJECTS, np.random.default_rng([*seed, number, 1]))
         settings = [replace(options, tau=(scenario.tau,)) for options in grid]
-        for options, fit in fit_grid(panel, layout_of(panel, False), settings, [*seed, number]):
+        for options, fit in fit_grid(panel, False, settings, [*seed, number]):
             yield {"scenario": scenario.name} | labels(options) | outcome(fit, scenario.beta)
 
 
@@ -78,8 +77,7 @@ def _selection(seed: Sequence[int]) -> Iterator[Record]:
     penalized = _due(penalized, seed, 3)
     for n in (SUBJECTS, 200_000):
         panel = scenario.draw(n, np.random.default_rng([*seed, n, 1]))
-        layout = layout_of(panel, False)
-        (_, unpenalized), *fits = fit_grid(panel, layout, [plain, *penalized], [*seed, n])
+        (_, unpenalized), *fits = fit_grid(panel, False, [plain, *penalized], [*seed, n])
         for options, fit in fits:
             yield {"subjects": n, "model": "sparse"} | labels(options) | outcome(fit, scenario.beta)
         if unpenalized is None:
@@ -87,7 +85,7 @@ def _selection(seed: Sequence[int]) -> Iterator[Record]:
         truth = scenario.beta
         truth[7] = 6 * np.sqrt(unpenalized.covariances[0][7, 7])
         weak = replace(panel, y=panel.y + truth[7] * panel.x[:, 7])
-        for options, fit in fit_grid(weak, layout, penalized, [*seed, n]):
+        for options, fit in fit_grid(weak, False, penalized, [*seed, n]):
             yield {"subjects": n, "model": "weak"} | labels(options) | outcome(fit, truth)
 
 
@@ -101,7 +99,7 @@ def _selection_table(records: pd.DataFrame) -> pd.DataFrame:
 def _coverage(seed: Sequence[int]) -> Iterator[Record]:
     panel, truth = skewed_panel(SUBJECTS, np.random.default_rng([*seed, 1]))
     grid = _grid(tau=[(0.1,), (0.5,), (0.9,)], corr=("independence", *_WORKING), size=[1000])
-    for options, fit in fit_grid(panel, layout_of(panel, True), grid, seed):
+    for options, fit in fit_grid(panel, True, grid, seed):
         yield labels(options) | outcome(fit, truth(options.tau[0]))
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 from spark_qrsub.options import Options
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.inference.symptoms import FEW_SCORING, scoring_subjects
-from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.study.cells import Record, fit_grid
 from spark_qrsub.study.hard_panels import RESPONSES, frequent_visitors, scored_panel, spread_panel
+from spark_qrsub.study.panel_fits import fit_everyone
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 
 _SPREADS = [("few tight", 1), *product(("few tight", "many tight", "fan"), (50, 2500))]
@@ -38,7 +38,7 @@ def spreads(seed: Sequence[int]) -> Iterator[Record]:
     grid = [Options(tau=(0.1, 0.5, 0.95), size=2000, refine=refine) for refine in (False, True)]
     for number, (shape, ratio) in enumerate(_SPREADS):
         panel, truth = spread_panel(shape, ratio, 5000, np.random.default_rng([*seed, number, 1]))
-        for options, fit in fit_grid(panel, layout_of(panel, True), grid, [*seed, number]):
+        for options, fit in fit_grid(panel, True, grid, [*seed, number]):
             cell = {"shape": shape, "ratio": ratio, "refined": options.refine}
             found = _terms(fit, np.array([truth(tau) for tau in options.tau])) if fit else ()
             yield from (cell | record for record in found)
@@ -61,7 +61,7 @@ def ties(seed: Sequence[int]) -> Iterator[Record]:
             panel, truth = scored_panel(
                 response, shift, 1000, np.random.default_rng([*seed, number])
             )
-            fit = fit_everyone(panel, layout_of(panel, True), replace(plain, dither=dither))
+            fit = fit_everyone(panel, True, replace(plain, dither=dither))
             found = _terms(fit, np.array([truth(tau) for tau in plain.tau]))
             cell = {"response": response, "dither": dither or 0}
             yield from (cell | record for record in found if record["term"] == "slope")
@@ -87,7 +87,7 @@ def alarms(seed: Sequence[int]) -> Iterator[Record]:
         "informative visits": (frequent_visitors(3000, rng, True), Options(corr="ar1", size=1000)),
     }
     for name, (panel, options) in cases.items():
-        ((_, fit),) = fit_grid(panel, layout_of(panel, name != "Scenario I"), [options], seed)
+        ((_, fit),) = fit_grid(panel, name != "Scenario I", [options], seed)
         if fit is None:
             continue
         tails = (s for s in fit.solutions if s.tau != 0.5)
@@ -107,7 +107,7 @@ def alarms_table(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def refinement(seed: Sequence[int]) -> Iterator[Record]:
-    """Tables so large that the covariance comes from a share of their subjects."""
+    """Tables so large that a pass returns only a share of their rows."""
     rng, n = np.random.default_rng([*seed, 1]), 100_000
     tables = {
         "normal terms": Scenario(heavy=False).draw(n, rng),
@@ -118,10 +118,10 @@ def refinement(seed: Sequence[int]) -> Iterator[Record]:
     }
     grid = [Options((0.05, 0.5, 0.95), corr, 2000, refine=True) for corr in ("independence", "ar1")]
     for name, panel in tables.items():
-        layout = layout_of(panel, bool(np.all(panel.x[:, 0] == 1)))
-        for options, fit in fit_grid(panel, layout, grid, seed):
+        intercept = bool(np.all(panel.x[:, 0] == 1))
+        for options, fit in fit_grid(panel, intercept, grid, seed):
             if fit is not None:
-                full = fit_everyone(panel, layout, replace(options, size=n))
+                full = fit_everyone(panel, intercept, options)
                 own, errors = (np.sqrt(np.einsum("tkk->tk", f.covariances)) for f in (fit, full))
                 gap, ratio = np.abs(fit.coefficients - full.coefficients) / errors, own / errors
                 found = {"gap": gap.max(), "low": ratio.min(), "high": ratio.max()}

@@ -10,10 +10,10 @@ from scipy.special import fdtri, log_ndtr
 
 from spark_qrsub.options import Options
 from spark_qrsub.stats.inference.wald import Restrictions, Test
-from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.study.cells import Record
 from spark_qrsub.study.comparing import evidence_of
+from spark_qrsub.study.panel_fits import fit_everyone
 
 _VISITS = 4
 _THREE, _WIDE, _NINE = (0.25, 0.5, 0.75), (0.1, 0.5, 0.9), tuple(k / 10 for k in range(1, 10))
@@ -53,7 +53,7 @@ def true_tests(
     x[..., 0] = 1
     errors = (rng.standard_normal(shape) + rng.standard_normal((shape[0], 1))) / np.sqrt(2)
     panel = Panel.balanced(x, -log_ndtr(errors) if kind == "skewed" else errors)
-    fit = fit_everyone(panel, layout_of(panel, True), Options(taus, size=panel.subjects))
+    fit = fit_everyone(panel, True, Options(taus))
     slopes, each = np.arange(1, terms), np.eye(len(taus))
     together = [(0,), tuple(range(1, terms))] if kind == "factor" else [(j,) for j in range(terms)]
     evidence = evidence_of(fit, panel.subjects, together)

@@ -56,7 +56,10 @@ def study(
         for sampling, penalty in (("uniform", None), ("optimal", None), ("optimal", "alasso"))
     ]
     if small:
-        replicate = partial(resample, draw(table, None, whole).panel, table.layout, grid)
+        panel = draw(table, None, whole).panel
+        replicate = partial(
+            resample, replace(panel, x=panel.matrix.array), table.design.intercept, grid
+        )
         records = spread(df.sparkSession, options.corr, replicate, replications, options.seed)
     else:
         records = pd.DataFrame(_refit(coefficients, grid, replications))

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_qrsub import InputError
+from spark_qrsub.formula.expression import value_of
 from spark_qrsub.formula.parse import build_design, parse_formula
 
 rng = np.random.default_rng(0)
@@ -83,7 +84,9 @@ def test_terms_keep_the_order_written():
 
 
 def test_a_caret_is_a_power_with_its_precedence():
-    assert parse_formula("y ~ I(x^2 + 1)").variables[0].sql(str) == "((power(x, 2.0D) + 1.0D))"
+    assert (
+        value_of(parse_formula("y ~ I(x^2 + 1)").variables[0], str) == "((power(x, 2.0D) + 1.0D))"
+    )
     assert len(parse_formula("y ~ (x + I((x^2) + 1))^2").terms) == 3
 
 

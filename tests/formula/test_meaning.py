@@ -2,7 +2,6 @@
 
 import random
 import re
-import sqlite3
 
 import formulaic
 import numpy as np
@@ -11,6 +10,7 @@ import pytest
 from formulaic.errors import FormulaicError
 
 from spark_qrsub import FitWarning, InputError, load, quantreg
+from spark_qrsub.engines.memory.source import MemorySource
 from spark_qrsub.formula.expression import parse_call
 from spark_qrsub.formula.parse import build_design, parse_formula
 from spark_qrsub.formula.surprises import surprises
@@ -35,19 +35,8 @@ RESPONSES = ["y", "y - x", "log(y) - log(z)", "y - 50", "y / 1000", "-y", "(y + 
 
 @pytest.fixture(scope="module")
 def values():
-    """A variable's values, from its SQL. SQLite stands in for Spark, which is slower."""
-    base = sqlite3.connect(":memory:")
-    functions = {"ln": np.log, "exp": np.exp, "power": pow, "double": float}
-    for name, function in (functions | {"try_divide": np.divide, "nanvl": lambda a, _: a}).items():
-        base.create_function(name, -1, function)
-    TABLE.to_sql("t", base)
-
-    def values(variable):
-        text = re.sub(r"(?<=\d)D", "", variable.sql(lambda name: f'"{name}"'))
-        return np.array(base.execute(f"SELECT {text} FROM t").fetchall(), float).ravel()
-
-    yield values
-    base.close()
+    source = MemorySource(TABLE)
+    return lambda variable: source.scans.array(source.value(variable))
 
 
 def factors_of(formula):

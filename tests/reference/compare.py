@@ -6,8 +6,7 @@ import pandas as pd
 
 from spark_qrsub.diagnostics import about_estimates
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import layout_of
-from tests.panels import REAL, errors, fit_panel, real_panel
+from tests.panels import REAL, errors, fit_panel, layout_of, real_panel
 from tests.reference.cases import CASES, REPEATED
 
 TAUS = [0.25, 0.5, 0.75]

@@ -10,7 +10,6 @@ from spark_qrsub.diagnostics import about_estimates, about_refined, about_refini
 from spark_qrsub.errors import NoRoom
 from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import RankDeficient
-from spark_qrsub.stats.memory import fit_everyone, layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.quadratic_bounds import centred_forms
 from spark_qrsub.stats.refine import blocks, passes, plan
@@ -18,7 +17,7 @@ from spark_qrsub.stats.refine.in_memory import estimate_condensed, worth_condens
 from spark_qrsub.stats.refine.request import Plane
 from spark_qrsub.study.hard_panels import spread_panel
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
-from tests.panels import errors, fit_panel
+from tests.panels import errors, fit_panel, layout_of
 
 PANEL = skewed_panel(20_000, np.random.default_rng(0))[0]
 TAUS = [0.25, 0.75]
@@ -172,7 +171,7 @@ def test_a_subsample_of_long_subjects_is_solved_as_if_whole():
     panel = long_panel([320] * 500, rng, levels=3).drawn_with(probability)
     options, layout = Options(tuple(TAUS)), layout_of(panel, True)
     assert worth_condensing(panel, options)
-    fit, full = estimate_condensed(panel, layout, options), fit_everyone(panel, layout, options)
+    fit, full = estimate_condensed(panel, layout, options), fit_panel(panel, tau=TAUS)
     assert_close(fit, full)
     assert fit.passes == 0 and fit.size == full.size
     assert list(about_refining(fit, probability)) == list(about_refining(full, probability)) != []

@@ -66,10 +66,10 @@ def test_times_of_any_spelling_give_the_same_lags(store, time):
 
 
 @pytest.mark.parametrize("subjects", [150, 400])  # under and over 1,000 distinct times
-def test_irregular_times_count_a_subjects_own_visits(store, subjects):
+def test_irregular_times_count_a_subjects_own_visits(subjects):
     frame = visits(subjects)
     frame["t"] += np.random.default_rng(0).random(len(frame))
-    fit = quantreg(store(frame), "y ~ x", "id", time="t", corr="ar1")
+    fit = quantreg(frame, "y ~ x", "id", time="t", corr="ar1")
     expected = fit_panel(
         to_panel(frame.assign(t=frame.groupby("id").cumcount()), ["x"]), corr="ar1"
     )
@@ -99,24 +99,24 @@ def test_unusable_rows_are_counted_by_cause(store):
     np.testing.assert_allclose(estimates(fit), expected.coefficients[0], rtol=1e-7)
 
 
-def test_a_comparison_with_an_undefined_value_is_undefined(store):
+def test_a_comparison_with_an_undefined_value_is_undefined():
     with pytest.warns(FitWarning, match=f"Dropped {(SMALL.x < 0).sum()} of the rows"):
-        fit = quantreg(store(SMALL), "y ~ I(sqrt(x) > 0.8)", "id")
+        fit = quantreg(SMALL, "y ~ I(sqrt(x) > 0.8)", "id")
     clean = SMALL[SMALL.x >= 0].assign(x=lambda rows: np.sqrt(rows.x) > 0.8)
     expected = fit_panel(to_panel(clean, ["x"]))
     np.testing.assert_allclose(estimates(fit), expected.coefficients[0], rtol=1e-7)
 
 
-def test_ids_that_look_alike_stay_distinct(store):
+def test_ids_that_look_alike_stay_distinct(either):
     spellings = ["7", "007", "7.0", "123456789012345678", "123456789012345679", "9" * 19, "9" * 25]
     ids = dict(enumerate(spellings))
     frame = SMALL.assign(id=[ids.get(k, f"s{k}") for k in SMALL.id])
-    assert sorted(quantreg(store(frame), "y ~ x", "id").subsample.subject) == sorted(set(frame.id))
+    assert sorted(quantreg(either(frame), "y ~ x", "id").subsample.subject) == sorted(set(frame.id))
 
 
-def test_covariates_of_very_different_sizes(store):
+def test_covariates_of_very_different_sizes():
     frame = SMALL.assign(x=SMALL.x + 1e9, z=SMALL.z * 1e-6)
-    fit = quantreg(store(frame), "y ~ x + z", "id")
+    fit = quantreg(frame, "y ~ x + z", "id")
     expected = fit_panel(to_panel(SMALL, ["x", "z"])).coefficients[0]
     np.testing.assert_allclose(estimates(fit)[1:] * [1, 1e-6], expected[1:], rtol=1e-5)
 
@@ -130,15 +130,11 @@ def test_levels_and_names_stay_text_in_sql(store):
 
 
 @pytest.fixture(scope="module")
-def rare(spark, tmp_path_factory):
+def rare():
     """30 of 200,000 subjects have the level 'rare', which adds 3."""
-    path = str(tmp_path_factory.mktemp("rare") / "table")
-    rows = spark.range(400_000, numPartitions=2).selectExpr(
-        "id DIV 2 AS id", "randn(1) AS x", "randn(2) AS e"
-    )
-    rows = rows.selectExpr("*", "if(id % 6667 = 11, 'rare', if(id % 2 = 0, 'a', 'b')) AS g")
-    rows.selectExpr("id", "x", "g", "x + if(g = 'rare', 3, 0) + e AS y").write.parquet(path)
-    return spark.read.parquet(path)
+    subject, (x, e) = np.arange(400_000) // 2, np.random.default_rng(0).normal(size=(2, 400_000))
+    g = np.where(subject % 6667 == 11, "rare", np.where(subject % 2, "b", "a"))
+    return pd.DataFrame({"id": subject, "x": x, "g": g, "y": x + 3 * (g == "rare") + e})
 
 
 @pytest.mark.parametrize("term", ["g", "C(g, Treatment('rare'))"])
@@ -177,15 +173,15 @@ def test_uniform_sampling_that_misses_a_level_says_so(rare):
     ],
 )
 @pytest.mark.filterwarnings("ignore:At tau=0.01 only about 6 rows")
-def test_doubts_are_warned_and_shown(store, frame, formula, options, message):
+def test_doubts_are_warned_and_shown(frame, formula, options, message):
     with pytest.warns(FitWarning, match=message):
-        fit = quantreg(store(frame), formula, "id", **options)
+        fit = quantreg(frame, formula, "id", **options)
     assert "Warnings" in fit.summary()
 
 
-def test_a_subsample_far_from_its_size_is_warned(table):
+def test_a_subsample_far_from_its_size_is_warned(frame):
     """Weights that differ hugely put most of the paper's probabilities over the cap."""
-    skewed = table.withColumn("w", F.expr("if(id % 25 = 0, 1e4, 1)"))
+    skewed = frame.assign(w=np.where(frame.id % 25, 1, 1e4))
     with pytest.warns(FitWarning, match="far from the 1,000 asked for"):
         quantreg(skewed, "y ~ x", "id", size=1000, preset="paper", weights="w")
 
@@ -255,13 +251,36 @@ ORDERED = {"time": "t", "corr": "ar1"}
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
-def test_faults_raise_input_error(store, frame, formula, options, message):
+def test_faults_raise_input_error(frame, formula, options, message):
     with pytest.raises(InputError, match=message):
-        quantreg(store(frame), formula, "id", **options)
+        quantreg(frame, formula, "id", **options)
 
 
-def test_repeated_times_are_fine_without_a_serial_structure(store):
-    fit = quantreg(store(REPEATED), "y ~ x", "id", time="t", corr="exchangeable")
+@pytest.mark.parametrize(
+    ("frame", "formula", "options"),
+    [
+        (SMALL[:0], "y ~ x", {}),
+        (SMALL.assign(x=None), "y ~ log(x + z)", {}),
+        (SMALL.assign(v=2 * SMALL.x), "y ~ x + v", {"size": 50}),
+        (REPEATED, "y ~ x", ORDERED),
+        (REPEATED.assign(id="s" + REPEATED.id.astype(str)), "y ~ x", ORDERED),
+        (REPEATED.assign(t=REPEATED.x), "y ~ z", ORDERED),
+        (SMALL.assign(x=["oops", *SMALL.x[1:].astype(str)]), "y ~ x", {}),
+        (SMALL.assign(w=SMALL.id - 3), "y ~ x", {"weights": "w"}),
+        (SMALL.assign(id=SMALL.id + 1e17), "y ~ x", {}),
+    ],
+)
+def test_spark_finds_the_same_faults(spark, frame, formula, options):
+    found = []
+    for engine in ("local", "spark"):
+        with pytest.raises(InputError) as refusal:
+            quantreg(frame, formula, "id", engine=engine, **options)
+        found.append(str(refusal.value))
+    assert found[0] == found[1]
+
+
+def test_repeated_times_are_fine_without_a_serial_structure():
+    fit = quantreg(REPEATED, "y ~ x", "id", time="t", corr="exchangeable")
     assert f"{len(REPEATED)} usable rows" in fit.summary()
 
 

@@ -19,7 +19,7 @@ def rows():
 
 
 @pytest.mark.parametrize(("a", "b"), [(1e-300, 1e-300), (1e300, 1e290)])
-def test_only_the_ratios_of_weights_matter(spark, rows, a, b):
+def test_only_the_ratios_of_weights_matter(rows, a, b):
     weighted = rows.assign(w=np.where(rows.k == "a", a, b))
     tidy = quantreg(weighted, "y ~ x + k", "id", weights="w").tidy()
     assert (np.abs(tidy.estimate - [0, 1, 2]) < 3 * tidy.std_error).all()
@@ -32,14 +32,14 @@ def test_only_the_ratios_of_weights_matter(spark, rows, a, b):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_what_a_double_cannot_hold_is_refused_by_name(spark, rows):
+def test_what_a_double_cannot_hold_is_refused_by_name(rows):
     with pytest.raises(InputError, match="values of x are too large or too small beside"):
         quantreg(rows.assign(x=rows.x * 1e300), "y ~ x", "id")
     with pytest.raises(InputError, match="weights 'w' is 1e-200 of the greatest"):
         quantreg(rows.assign(w=np.where(rows.k == "a", 1, 1e-200)), "y ~ k", "id", weights="w")
 
 
-def test_panel_terms_that_are_only_rounding_are_constant(spark, rows, monkeypatch):
+def test_panel_terms_that_are_only_rounding_are_constant(either, rows, monkeypatch):
     def demeaned(values):
         return values - values.groupby(rows.id).transform("mean")
 
@@ -53,6 +53,6 @@ def test_panel_terms_that_are_only_rounding_are_constant(spark, rows, monkeypatc
     terms = "between(z) + between(single) + between(shifted) + within(fixed) + between(tiny)"
     monkeypatch.setattr(rounding, "_SAMPLE_ROWS", 300)
     with pytest.raises(InputError) as refusal:
-        quantreg(noisy, f"y ~ x + {terms}", "id")
+        quantreg(either(noisy), f"y ~ x + {terms}", "id")
     *noise, real = (f"{term} is constant" in str(refusal.value) for term in terms.split(" + "))
     assert all(noise) and not real

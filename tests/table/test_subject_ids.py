@@ -14,7 +14,7 @@ FRAME = visits(600).assign(
 BOTH = ["home", "person"]
 
 
-def test_the_fit_is_that_of_one_joined_id(spark, tmp_path):
+def test_the_fit_is_that_of_one_joined_id(tmp_path):
     gaps = FRAME.assign(person=FRAME.person.mask(FRAME.index < 2))
     fit = quantreg(gaps, "y ~ x", BOTH, time="t", corr="ar1")
     joined = quantreg(FRAME[2:], "y ~ x", "id", time="t", corr="ar1")
@@ -26,7 +26,7 @@ def test_the_fit_is_that_of_one_joined_id(spark, tmp_path):
     assert load(tmp_path / "model.json").summary() == fit.summary()
 
 
-def test_the_draw_does_not_depend_on_the_types_and_hands_them_back(spark):
+def test_the_draw_does_not_depend_on_the_types_and_hands_them_back():
     frame = FRAME.assign(person=pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME.id % 4, "D"))
     frame["person"] = frame.person.dt.date
     drawn = draw_subsample(frame, "y ~ x", BOTH, size=100)
@@ -35,9 +35,9 @@ def test_the_draw_does_not_depend_on_the_types_and_hands_them_back(spark):
     assert 60 < len(drawn) == len(drawn.merge(frame[BOTH].drop_duplicates())) < 140
 
 
-def test_a_repeated_visit_names_the_whole_id(spark):
+def test_a_repeated_visit_names_the_whole_id(either):
     with pytest.raises(InputError, match=rf"home, person = \{{{2**60}, p0\}} has 2 rows"):
-        quantreg(pd.concat([FRAME, FRAME[:1]]), "y ~ x", BOTH, time="t", corr="ar1")
+        quantreg(either(pd.concat([FRAME, FRAME[:1]])), "y ~ x", BOTH, time="t", corr="ar1")
 
 
 @pytest.mark.parametrize(

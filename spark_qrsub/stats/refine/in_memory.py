@@ -1,4 +1,4 @@
-"""Refining a panel in memory. A subsample of long subjects is solved as such a table."""
+"""A subsample of long subjects, solved as a table is refined."""
 
 from __future__ import annotations
 
@@ -29,19 +29,14 @@ def worth_condensing(sample: Panel, options: Options) -> bool:
 def estimate_condensed(sample: Panel, layout: Layout, options: Options) -> Estimates:
     """As `estimate`, to within a twentieth of a standard error. Each subject has its own bucket."""
     layout = replace(layout, subjects=sample.subjects, rows=sample.rows)
-    start = start_in_memory(sample, layout, options, START_ROWS)
-    table = PanelBlocks(sample, start.basis, np.arange(sample.subjects))
+    start = _start(sample, layout, options)
+    table = _PanelBlocks(sample, start.basis, np.arange(sample.subjects))
     buckets = 2 ** (sample.subjects - 1).bit_length()
     return replace(refine(start, table, layout, options, buckets)[0], passes=0)
 
 
-def refine_panel(panel: Panel, start: Estimates, layout: Layout, options: Options) -> Estimates:
-    table = PanelBlocks(panel, start.basis, hashed(np.arange(panel.subjects), [np.zeros(1)]))
-    return refine(start, table, layout, options)[0]
-
-
-def start_in_memory(panel: Panel, layout: Layout, options: Options, rows: float) -> Estimates:
-    rate = min(rows / panel.rows, 1.0)
+def _start(panel: Panel, layout: Layout, options: Options) -> Estimates:
+    rate = min(START_ROWS / panel.rows, 1.0)
     numbers = hashed(np.arange(panel.rows), [np.array([options.seed % 2**32])])
     chosen = np.flatnonzero(numbers.view(np.uint64) < 2.0**64 * rate)
     singles = Panel.of_rows(panel.matrix.take(chosen), panel.y[chosen], panel.row_weight[chosen])
@@ -49,7 +44,7 @@ def start_in_memory(panel: Panel, layout: Layout, options: Options, rows: float)
 
 
 @dataclass(frozen=True)
-class PanelBlocks(Blocks):
+class _PanelBlocks(Blocks):
     panel: Panel  # raw terms
     basis: Basis
     keys: np.ndarray

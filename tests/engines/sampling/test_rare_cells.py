@@ -23,7 +23,7 @@ def test_rare_levels_cells_and_dummies_are_drawn_whole_or_to_about_fifty(
     subjects, store, monkeypatch
 ):
     table = store(subjects)
-    fit = quantreg(table, FORMULA, "id", size=1000)
+    fit = quantreg(subjects, FORMULA, "id", size=1000)
     drawn = subjects.merge(fit.subsample, left_on="id", right_on="subject")
     have, total = (rows.groupby(["g", "sex"]).size() for rows in (drawn, subjects))
     assert (total < 50).sum() == 3 and have[total < 50].equals(total[total < 50])

@@ -8,25 +8,27 @@ import pytest
 from pyspark.sql import functions as F
 
 from spark_qrsub import draw_subsample, quantreg
-from spark_qrsub.engines.sampling import subsample as draw
-from spark_qrsub.engines.spark import sql
+from spark_qrsub.engines.spark import engine as draw
 from spark_qrsub.engines.spark.sampling import candidates
+from spark_qrsub.formula.values import Evaluator, Operation, uniform
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import Sampler, layout_of
-from tests.panels import STRUCTURES, errors, to_panel, visits
+from spark_qrsub.stats.estimate import estimate
+from spark_qrsub.stats.sampling.pilot import allocate, fit_pilot, make_scorer
+from spark_qrsub.stats.sampling.probabilities import exact
+from tests.panels import STRUCTURES, errors, layout_of, to_panel, visits
 
 SETTINGS = {"subject": "id", "time": "t", "size": 500, "seed": 3}
 
 
-def uniforms(spark, ids, stage):
-    numbers = spark.range(int(ids.max()) + 1).selectExpr(sql.uniform("id", SETTINGS["seed"], stage))
-    return np.array(numbers.collect())[ids, 0]
+def uniforms(ids, stage):
+    key = Operation("key", ids.__getitem__)()
+    return Evaluator(slice(0, len(ids)))(uniform(key, SETTINGS["seed"], stage))
 
 
-def test_the_uniform_numbers_are_uniform_and_independent_between_stages(spark):
+def test_the_uniform_numbers_are_uniform_and_independent_between_stages():
     from scipy.stats import kstest
 
-    pilot, main = (uniforms(spark, np.arange(20_000), stage) for stage in ("pilot", "draw"))
+    pilot, main = (uniforms(np.arange(20_000), stage) for stage in ("pilot", "draw"))
     assert kstest(main, "uniform").pvalue > 0.001
     assert kstest(main[pilot < 0.05], "uniform").pvalue > 0.001
 
@@ -42,13 +44,21 @@ def test_the_uniform_numbers_are_uniform_and_independent_between_stages(spark):
     ],
     ids=str,
 )
-def test_spark_agrees_with_memory_on_the_same_draw(spark, frame, table, more):
-    fit = quantreg(table, "y ~ x + z", **SETTINGS, **more)
+def test_the_pipeline_is_algorithm_1_on_arrays(frame, more):
+    fit = quantreg(frame, "y ~ x + z", **SETTINGS, **more)
     panel, ids = to_panel(frame, ["x", "z"]), np.unique(frame.id)
-    options = Options(size=500, **more)
-    sampler = Sampler(panel, layout_of(panel, True), options, uniforms(spark, ids, "pilot"))
-    numbers = uniforms(spark, ids, "uniform" if options.sampling == "uniform" else "draw")
-    probability, expected = sampler.probabilities(options), sampler.fit(options, numbers)
+    options, layout = Options(size=500, **more), layout_of(panel, True)
+    pilot = fit_pilot(panel.take(uniforms(ids, "pilot") < 400 / len(ids)), layout, options)
+    scorer = make_scorer(pilot, layout, options)
+    z = scorer.scores(panel)
+    probability = {
+        "optimal": allocate(pilot, scorer, layout, options).probabilities(z),
+        "exact": exact(np.sort(z)[::-1], 0, len(z), 500, options.mix).probabilities(z),
+        "uniform": np.full(len(z), 500 / len(z)),
+    }[options.sampling]
+    numbers = uniforms(ids, "uniform" if options.sampling == "uniform" else "draw")
+    sample = panel.drawn_with(probability).take(numbers < probability)
+    expected = estimate(sample, pilot, layout, options)
     assert fit.subsample.subject.tolist() == ids[numbers < probability].tolist()
     np.testing.assert_allclose(fit.subsample.probability, probability[numbers < probability], 1e-9)
     np.testing.assert_allclose(fit.tidy().estimate, expected.coefficients.ravel(), rtol=1e-7)
@@ -74,8 +84,8 @@ def test_partitioning_row_order_and_id_type_change_nothing(table, base_fit, kind
     )
 
 
-def test_units_origin_and_reference_level_change_only_the_coefficients(table, base_fit):
-    moved = table.selectExpr("id", "t", "g", "y * 1000 AS y", "x * 1e-6 AS x", "z + 1984 AS z")
+def test_units_origin_and_reference_level_change_only_the_coefficients(frame, base_fit):
+    moved = frame.assign(y=frame.y * 1000, x=frame.x * 1e-6, z=frame.z + 1984)
     formula = "y ~ x + z + C(g, Treatment('c'))"
     fit = quantreg(moved, formula, corr="ar1", tau=[0.25, 0.5, 0.75], **SETTINGS)
     pd.testing.assert_frame_equal(fit.subsample, base_fit.subsample, rtol=1e-8)
@@ -84,12 +94,12 @@ def test_units_origin_and_reference_level_change_only_the_coefficients(table, ba
     assert (np.abs(back - base_fit.tidy().estimate) / base_fit.tidy().std_error).max() < 1e-6
 
 
-def test_draw_subsample_is_the_fits_draw_and_the_seed_matters(table, base_fit):
+def test_draw_subsample_is_the_fits_draw_and_the_seed_matters(frame, base_fit):
     settings = SETTINGS | {"corr": "ar1", "tau": [0.25, 0.5, 0.75]}
     pd.testing.assert_frame_equal(
-        draw_subsample(table, "y ~ x + z + g", **settings), base_fit.subsample
+        draw_subsample(frame, "y ~ x + z + g", **settings), base_fit.subsample
     )
-    other = draw_subsample(table, "y ~ x + z + g", **settings | {"seed": 4})
+    other = draw_subsample(frame, "y ~ x + z + g", **settings | {"seed": 4})
     assert other.subject.isin(base_fit.subsample.subject).mean() < 0.5
 
 
@@ -159,13 +169,13 @@ def test_one_scan_draws_them_too_and_fetches_whoever_it_has_in_part(store, monke
         assert at_once.warnings == ()
 
 
-def test_a_response_free_study(frame, store):
+def test_a_response_free_study(frame, either):
     """Draw a pilot, measure it, draw the study, measure that, and fit with 1 / probability."""
     plan = {"formula": "y ~ x + z + g", "subject": "id"}
-    pilot = draw_subsample(store(frame.drop(columns="y")), size=300, sampling="uniform", **plan)
+    pilot = draw_subsample(either(frame.drop(columns="y")), size=300, sampling="uniform", **plan)
     assert pilot.probability.nunique() == 1
     partial = frame.assign(y=frame.y.where(frame.id.isin(pilot.subject)))
-    chosen = draw_subsample(store(partial), size=600, **plan)
+    chosen = draw_subsample(either(partial), size=600, **plan)
     assert 500 < len(chosen) < 700
     assert chosen.subject.isin(pilot.subject).mean() < 0.25
     measured = frame.merge(chosen, left_on="id", right_on="subject")

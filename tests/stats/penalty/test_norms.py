@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 from scipy.linalg import block_diag
 
-from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import Sampler, fit_everyone, layout_of
 from spark_qrsub.stats.penalty.norms import Group, Penalty
 from tests.panels import errors, fit_panel, to_panel, visits
 from tests.reference.cases import CASES
@@ -50,12 +48,7 @@ def panel_with(reference):
 
 
 def fit(panel, spared=(), groups=((3, 4), (5, 6, 7)), **given):
-    options = Options.checked(penalty="group", **given)
-    layout = replace(layout_of(panel, True), groups=groups, spared=spared)
-    if options.size >= panel.subjects:
-        return fit_everyone(panel, layout, options)
-    pilot, draw = np.random.default_rng(0).random((2, panel.subjects))
-    return Sampler(panel, layout, options, pilot).fit(options, draw)
+    return fit_panel(panel, layout={"groups": groups, "spared": spared}, penalty="group", **given)
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +77,7 @@ def test_a_spared_column_is_fitted_as_if_the_removed_ones_were_absent(panel, gro
     spared = fit(panel, (1, 8), groups, penalty_strength=1e9)
     assert np.flatnonzero(spared.coefficients[0]).tolist() == [0, 1, 8]
     small = replace(panel, x=panel.x[:, [0, 1, 8]])
-    plain = fit_everyone(small, layout_of(small, True), Options())
+    plain = fit_panel(small)
     gap = spared.coefficients[0, [0, 1, 8]] - plain.coefficients[0]
     assert np.all(np.abs(gap) < 0.3 * errors(plain)[0])
 

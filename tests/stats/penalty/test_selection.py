@@ -5,7 +5,6 @@ import pytest
 from scipy.stats import norm
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.study.cells import fit_grid
 from spark_qrsub.study.scenarios import Scenario
 from tests.panels import dense_correlation, errors, fit_panel, to_panel, visits
@@ -92,5 +91,5 @@ def test_the_path_passes_a_subject_of_extreme_leverage():
     """In this draw one row's terms reach 2,700, and the score's norm jumps as a term leaves."""
     seed, options = [0, 299, 200_000], Options(corr="ar1", size=600, penalty="alasso")
     panel = SPARSE.draw(200_000, np.random.default_rng([*seed, 1]))
-    ((_, fit),) = fit_grid(panel, layout_of(panel, False), [options], seed)
+    ((_, fit),) = fit_grid(panel, False, [options], seed)
     np.testing.assert_allclose(fit.coefficients[0], SPARSE.beta, rtol=0.03)

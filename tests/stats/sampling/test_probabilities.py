@@ -5,12 +5,18 @@ import pytest
 from scipy.optimize import minimize
 
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.sampling.pilot import allocate, fit_pilot, make_scorer
 from spark_qrsub.stats.sampling.probabilities import calibrated, exact
 from spark_qrsub.stats.sampling.score_bounds import bounds
 from spark_qrsub.study.scenarios import Scenario
-from tests.panels import STRUCTURES, dense_correlation, subjects_of, to_panel, visits
+from tests.panels import (
+    STRUCTURES,
+    dense_correlation,
+    layout_of,
+    subjects_of,
+    to_panel,
+    visits,
+)
 
 
 def scorer_of(panel, structure, timed):

@@ -11,10 +11,9 @@ from scipy.stats import norm
 from spark_qrsub import ConvergenceError
 from spark_qrsub.diagnostics import about_estimates
 from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import layout_of
 from spark_qrsub.stats.solver import smoothing_bias, solve
 from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
-from tests.panels import errors, exact_quantreg, fit_panel, warnings_of
+from tests.panels import errors, exact_quantreg, fit_panel, layout_of, warnings_of
 from tests.reference.cases import CASES
 
 R = pd.read_csv(Path(__file__).parents[2] / "reference" / "coefficients.csv")

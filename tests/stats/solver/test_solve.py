@@ -6,8 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_qrsub import ConvergenceError
-from spark_qrsub.options import Options
-from spark_qrsub.stats.memory import Sampler, layout_of
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine import passes
 from spark_qrsub.stats.solver import newton
@@ -155,11 +153,3 @@ def test_a_rare_term_comes_back_from_a_bad_start(structure, off):
     root = newton.find_root(equations, np.array([0.2, 0, 0, 0]), h)
     found = newton.find_root(equations, np.array([-0.2, 0, 0, off]), h)
     np.testing.assert_allclose(found, root, atol=1e-6)
-
-
-def test_the_studies_too_seek_out_a_level_that_the_pilot_missed():
-    rare = np.arange(PANEL.subjects) < 5
-    panel = replace(PANEL, x=np.column_stack([PANEL.x, PANEL.spread(rare)]))
-    options, uniforms = Options(size=200), np.linspace(1, 0, panel.subjects)
-    chances = Sampler(panel, layout_of(panel, True), options, uniforms).probabilities(options)
-    assert chances[rare].min() > 4 * np.median(chances)

@@ -8,7 +8,8 @@ import pytest
 
 from spark_qrsub import InputError, quantreg
 from spark_qrsub.engines.spark.convert.from_pandas import to_spark
-from spark_qrsub.table.frames.other_tables import as_pandas, with_categoricals, with_index
+from spark_qrsub.table.frames.other_tables import as_pandas
+from spark_qrsub.table.frames.selection import chosen_columns
 from tests.panels import visits
 
 FORMULA = "y ~ x + g + k + when"
@@ -34,14 +35,23 @@ def on_spark():
 
 
 @pytest.fixture(scope="module")
-def expected(spark):
+def expected():
     fit = quantreg(FRAME, FORMULA, "id")
     return fit, fit.score(FRAME)
 
 
 @pytest.mark.filterwarnings("ignore:::pyspark")
-@pytest.mark.parametrize("make", [in_polars, lambda: pa.Table.from_pandas(FRAME), on_spark])
-def test_the_fit_and_its_score_are_those_of_pandas(spark, expected, make):
+@pytest.mark.parametrize(
+    "make",
+    [
+        in_polars,
+        lambda: pa.Table.from_pandas(FRAME),
+        pytest.param(on_spark, marks=pytest.mark.session),
+    ],
+)
+def test_the_fit_and_its_score_are_those_of_pandas(request, expected, make):
+    if make is on_spark:
+        request.getfixturevalue("spark")
     table = make()
     fit = quantreg(table, FORMULA, "id")
     pd.testing.assert_frame_equal(fit.tidy(), expected[0].tidy())
@@ -104,11 +114,11 @@ def test_arrow_gives_back_the_types_that_pandas_put_in():
 def test_a_dictionary_inside_pandas_keeps_its_order():
     levels = pa.DictionaryArray.from_arrays([1, 0], ["z", "a"])
     frame = pd.DataFrame({"g": pd.arrays.ArrowExtensionArray(levels)})
-    assert list(with_categoricals(frame).g.cat.categories) == ["z", "a"]
+    assert list(chosen_columns(frame, everything)[0].g.cat.categories) == ["z", "a"]
     assert frame.g.dtype != "category"
 
 
 def test_a_column_goes_before_an_index_level_of_its_name():
     frame = pd.DataFrame({"id": [1, 2], "t": [5, 6]}).set_index(["id", "t"]).assign(t=[0, 1])
     for indexed in (frame, frame.set_index(frame.index.get_level_values("id"), append=True)):
-        assert with_index(indexed).to_dict("list") == {"id": [1, 2], "t": [0, 1]}
+        assert chosen_columns(indexed, everything)[0].to_dict("list") == {"id": [1, 2], "t": [0, 1]}

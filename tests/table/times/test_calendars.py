@@ -74,29 +74,29 @@ def firms():
     return frame.assign(x=x.ravel(), y=(2 * np.roll(x, 1, axis=1) + errors).ravel())
 
 
-def test_fiscal_years_give_the_correlation_of_numbered_years(store, firms):
-    table = store(firms)
+def test_fiscal_years_give_the_correlation_of_numbered_years(firms):
+    table = firms
     with pytest.warns(FitWarning, match=r"different calendars.*2000-12-01.*2001-06-01"):
         fit = quantreg(table, "y ~ 1", "id", time="t", corr="ar1")
     plain = quantreg(table, "y ~ 1", "id", time="year", corr="ar1")
     pd.testing.assert_frame_equal(fit.tidy(), plain.tidy())
 
 
-def test_fiscal_years_give_the_lag_in_a_fit_and_in_predictions(store, firms, tmp_path):
-    table = store(firms)
+def test_fiscal_years_give_the_lag_in_a_fit_and_in_predictions(firms, tmp_path):
+    table = firms
     with pytest.warns(FitWarning, match="different calendars"):
         quantreg(table, "y ~ lag(x)", "id", time="t").save(tmp_path / "model.json")
     fit = load(tmp_path)
     assert fit.tidy().estimate[1] == pytest.approx(2, abs=0.2)
-    assert fit.predict(table).where("q50 IS NOT NULL").count() == 300
+    assert fit.predict_pandas(table).q50.count() == 300
 
-    december = quantreg(table.where("id > 0"), "y ~ lag(x) + baseline(x)", "id", time="t")
+    december = quantreg(table.query("id > 0"), "y ~ lag(x) + baseline(x)", "id", time="t")
     assert "first visit: t = 2000-12-01" in " ".join(december.summary().split())
     with pytest.warns(FitWarning, match="different calendars"):
-        assert december.predict(table.where("id = 0")).where("q50 IS NOT NULL").count() == 3
+        assert december.predict_pandas(table.query("id == 0")).q50.count() == 3
 
 
-def test_a_lag_that_no_row_has_is_refused_with_what_a_wave_is(store, firms):
-    table = store(firms.assign(t=2 * firms.year + firms.id % 2))
+def test_a_lag_that_no_row_has_is_refused_with_what_a_wave_is(firms):
+    table = firms.assign(t=2 * firms.year + firms.id % 2)
     with pytest.raises(InputError, match=r"missing in 400.*Each of the 8 distinct.*time="):
         quantreg(table, "y ~ lag(x)", "id", time="t")

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 from spark_qrsub import InputError
-from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
+from spark_qrsub.engines.choice import engine_for
+from spark_qrsub.engines.spark.scans import histograms
 from spark_qrsub.formula.expression import parse_call
 from spark_qrsub.options import Roles
-from spark_qrsub.table.transforms import constants
+from spark_qrsub.table.frames.selection import every
 from spark_qrsub.table.transforms.schedule import apply_steps, learn_steps
 from tests.reference.terms import HERE
 
@@ -18,21 +19,26 @@ NAN, INF = np.nan, np.inf
 ROLES = Roles("id", "t")
 
 
+def source_of(table):
+    return engine_for(table).source(table, every)
+
+
 def learn(table, texts, roles=ROLES):
     variables = list(map(parse_call, texts))
-    return learn_steps(SparkSource(table), variables, roles)
+    return learn_steps(source_of(table), variables, roles)
 
 
 def values(source, texts):
     """By the column `row`, with text as it is."""
     parts = [part for text in texts for part in parse_call(text).parts]
     worded = [not part.template and source.is_text(part.columns[0]) for part in parts]
-    sql = [
-        source.raw(p.columns[0]) if w else source.value(p)
-        for p, w in zip(parts, worded, strict=True)
-    ]
-    rows = sorted(source.frame.selectExpr(source.raw("row"), *sql).collect())
-    return dict(zip((part.text for part in parts), list(zip(*rows, strict=True))[1:], strict=True))
+    columns = {
+        f"v{k}": source.level(part.columns[0])[0] if text else source.value(part)
+        for k, (part, text) in enumerate(zip(parts, worded, strict=True))
+    }
+    rows = source.scans.collect(columns | {"row": source.number("row")}).sort_values("row")
+    rows = rows.astype(object).where(rows.notna(), None)
+    return {part.text: list(rows[name]) for part, name in zip(parts, columns, strict=True)}
 
 
 def check(source, expected):
@@ -45,12 +51,12 @@ def check(source, expected):
             np.testing.assert_allclose(np.array(found, float), wanted, 1e-12, 1e-12, err_msg=text)
 
 
-def test_bases_are_rs_within_and_beyond_the_bounds(store):
+def test_bases_are_rs_within_and_beyond_the_bounds(either):
     reference = pd.read_csv(HERE / "bases.csv", index_col=0)
     x, reference = reference.iloc[0].to_numpy(), reference.iloc[1:]
     texts = list(dict.fromkeys(name.split("#")[0] for name in reference.index))
-    _, learned = learn(store(pd.DataFrame({"x": [*x[1:-1], NAN, INF]})), texts)
-    new = SparkSource(store(pd.DataFrame({"row": range(len(x)), "x": x})))
+    _, learned = learn(either(pd.DataFrame({"x": [*x[1:-1], NAN, INF]})), texts)
+    new = source_of(either(pd.DataFrame({"row": range(len(x)), "x": x})))
     found = values(apply_steps(new, map(parse_call, texts), learned), texts)
     assert len(found) == len(reference)
     for (name, ours), theirs in zip(found.items(), reference.to_numpy(), strict=True):
@@ -58,18 +64,22 @@ def test_bases_are_rs_within_and_beyond_the_bounds(store):
 
 
 def test_constants_are_exact_in_two_scans_whatever_the_partitions(store, monkeypatch):
-    scans, scan = [], constants._scan
-    monkeypatch.setattr(constants, "_scan", lambda *args: scans.append(1) or scan(*args))
+    scans, scan = [], histograms.histograms
+    monkeypatch.setattr(histograms, "histograms", lambda *args: scans.append(1) or scan(*args))
     x = np.random.default_rng(0).lognormal(size=20_001)
     table = store(pd.DataFrame({"x": x, "z": 1e9 + x}))
     texts = ["bs(x, df=6)", "ns(log(x), df=2)", "poly(x, 4)", "scale(z)"]
     one, other = (learn(rows, texts)[1].constants for rows in (table, table.repartition(3)))
     assert one == other and len(scans) == 4
+    in_memory = learn(pd.DataFrame({"x": x, "z": 1e9 + x}), texts)[1].constants
+    np.testing.assert_allclose(
+        *(np.concatenate([c[t] for t in texts]) for c in (one, in_memory)), 1e-14
+    )
     assert one["bs(x, df=6)"] == tuple(np.sort(x)[::5000])
     np.testing.assert_allclose(one["scale(z)"], [1e9 + x.mean(), x.std(ddof=1)], 1e-8)
 
 
-def test_missing_and_undefined_values_pass_through_as_in_r(store):
+def test_missing_and_undefined_values_pass_through_as_in_r(either):
     frame = pd.DataFrame(
         {
             "row": range(5),
@@ -106,12 +116,12 @@ def test_missing_and_undefined_values_pass_through_as_in_r(store):
         "cut(f, c(0, 0.2, 1), labels=c('lo', 'hi'))": ["lo", "lo", "hi", "lo", "hi"],
         "factor(x > 0)": [0, 1, 1, NAN, 0],
     }
-    source = learn(store(frame), expected)[0]
+    source = learn(either(frame), expected)[0]
     check(source, expected)
     with pytest.raises(InputError, match="mixes text and numbers"):
-        learn(store(frame), ["ifelse(b, g, 0)"])
+        learn(either(frame), ["ifelse(b, g, 0)"])
     with pytest.raises(InputError, match="compares the numbers in 'x' with text"):
-        learn(store(frame), ["I(x == 'b')"])
+        learn(either(frame), ["I(x == 'b')"])
 
 
 PANEL = pd.DataFrame(
@@ -130,7 +140,7 @@ PANEL = pd.DataFrame(
 ).assign(row=range(9))
 
 
-def test_panel_terms_follow_subjects_and_waves(store):
+def test_panel_terms_follow_subjects_and_waves(either):
     expected = {
         "lag(x)": [NAN, NAN, NAN, NAN, 1, 5, NAN, NAN, NAN],  # a skipped wave 3
         "lag(x, 2)": [3, *[NAN] * 8],
@@ -143,27 +153,27 @@ def test_panel_terms_follow_subjects_and_waves(store):
         "between(g == 'v')": [1 / 3, 0.5, 1 / 3, 0.5, 1 / 3, 0.5, NAN, NAN, 0.5],
         "I(within(k) == 0)": [1, 1, 1, 1, 1, 1, NAN, NAN, 1],
     }
-    source, learned = learn(store(PANEL), expected)
+    source, learned = learn(either(PANEL), expected)
     check(source, expected)
     assert learned.waves == ("wave1", "wave2", "wave3", "wave10")
 
     # This table lacks wave 3, which is skipped all the same, and goes on to a wave of its own.
     later = {"row": range(3), "id": "c", "t": ["wave2", "wave10", "wave11"], "x": [1.0, 2, 3]}
-    new = SparkSource(store(pd.DataFrame(later)))
+    new = source_of(either(pd.DataFrame(later)))
     check(apply_steps(new, [parse_call("lag(x)")], learned), {"lag(x)": [NAN, NAN, 2]})
 
 
-def test_irregular_times_count_visits(store):
+def test_irregular_times_count_visits(either):
     rows = np.arange(90)
     frame = pd.DataFrame({"row": rows, "id": rows % 30, "x": 1.0 * rows})
     frame["t"] = [dt.date(2020, 1, 1) + dt.timedelta(int(k)) for k in rows]
-    source, learned = learn(store(frame), ["lag(x)"])
+    source, learned = learn(either(frame), ["lag(x)"])
     assert learned.waves is None
     check(source, {"lag(x)": frame.groupby("id").x.shift().to_numpy()})
 
 
-def test_panel_terms_say_what_they_lack(store):
-    table = store(pd.concat([PANEL, PANEL[:1]]))
+def test_panel_terms_say_what_they_lack(either):
+    table = either(pd.concat([PANEL, PANEL[:1]]))
     with pytest.raises(InputError, match="id = a has 2 rows at t = wave10"):
         learn(table, ["baseline(x)"])
     with pytest.raises(InputError, match=r"diff\(x\) needs the order of visits"):
@@ -172,4 +182,4 @@ def test_panel_terms_say_what_they_lack(store):
         learn(table, ["within(g)"])
     learned = learn(table, ["within(x)"], Roles("id"))[1]
     with pytest.raises(InputError, match=r"within\(x\) needs each subject's rows.*no column 'id'"):
-        apply_steps(SparkSource(table.drop("id")), [parse_call("within(x)")], learned)
+        apply_steps(source_of(either(PANEL.drop(columns="id"))), [parse_call("within(x)")], learned)

@@ -20,7 +20,10 @@ def test_categoricals_are_factors_in_their_own_order(spark):
         since=pd.to_timedelta(SMALL.z, unit="h"),
         spare=[[1]] * len(SMALL),
     )
-    fit = quantreg(frame, "y ~ g + k + band + since", "id")
+    fit = quantreg(frame, "y ~ g + k + band + since", "id", engine="spark")
+    pd.testing.assert_frame_equal(
+        fit.tidy(), quantreg(frame, "y ~ g + k + band + since", "id").tidy()
+    )
     plain = frame.assign(g=frame.g.cat.remove_unused_categories(), since=SMALL.z / 24)
     x = formulaic.model_matrix("g + k + band + since", plain).astype(float)
     assert list(fit.tidy().term) == list(x.columns)
@@ -34,7 +37,7 @@ def test_categoricals_are_factors_in_their_own_order(spark):
         fit.score(frame.assign(g="new"))
 
 
-def test_an_ordered_categorical_orders_the_visits_unless_it_is_alphabetical(spark):
+def test_an_ordered_categorical_orders_the_visits_unless_it_is_alphabetical():
     wave, waves = pd.factorize(SMALL.t, sort=True)
     names = ["entry", "6 months", "1 year", *"qwertyuiop"][: len(waves)]
     frame = SMALL.assign(visit=pd.Categorical.from_codes(wave, names, ordered=True))
