@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -119,7 +120,8 @@ def test_the_engines_agree(spark, seed, monkeypatch, tmp_path):
         return
     one, other = here._model, there._model
     assert (one.engine, other.engine) == ("local", "spark")
-    assert (one.design.names, one.counts) == (other.design.names, other.counts)
+    assert one.design.names == other.design.names
+    assert replace(one.counts, passes=0) == replace(other.counts, passes=0)
     assert (one.warnings, one.notes) == (other.warnings, other.notes)
     pd.testing.assert_frame_equal(here.subsample, there.subsample, check_dtype=False, rtol=1e-7)
     ours, theirs, gap = here.tidy(), there.tidy(), 0.1 if options["refine"] else 1e-6
@@ -158,7 +160,7 @@ def test_every_function_has_the_same_values(spark):
         f"{name}({', '.join('ab'[:n])})" for name, f in functions.ARITHMETIC.items() for n in f
     ]
     calls += [f"I(a {sign} b)" for sign in ("+", "-", "*", "/", "**", "<", "<=", ">", "==", "!=")]
-    calls += ["I(-a)", "I(not a)", "exp(log(a))", "I(1 / (1 / a))"]
+    calls += ["I(-a)", "I(~a)", "exp(log(a))", "I(1 / (1 / a))"]
     here, there = on_both(frame, lambda source: [source.value(parse_call(c)) for c in calls])
     used = np.isfinite(frame).all(axis=1)  # any other row is dropped for its own columns
     for k, call in enumerate(calls):

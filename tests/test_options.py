@@ -18,7 +18,8 @@ each_keyword = pytest.mark.parametrize("keyword", KEYWORDS.values(), ids=list(KE
 
 @pytest.mark.parametrize("function", [quantreg, draw_subsample])
 def test_the_signature_has_the_tables_names_and_defaults(function):
-    _, _, *parameters = inspect.signature(function).parameters.values()
+    _, _, *parameters, engine = inspect.signature(function).parameters.values()
+    assert (engine.name, engine.default) == ("engine", "auto")  # no part of a model, or of a stage
     found = {
         p.name: MISSING if p.default is p.empty else KEYWORDS[p.name].checked(p.default)
         for p in parameters
