@@ -5,10 +5,9 @@ Spark carries a factor as one column. It is expanded here, on the few rows that 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -115,11 +114,19 @@ class Design:
             blocks[key].columns[tuple(level for _, level in column.levels)] = position
         return list(blocks.values())
 
+    @cached_property
+    def _storage(self) -> tuple[list[int], np.ndarray]:
+        """The blocks that are stored without their zeros, and the columns of the others."""
+        own = [block.columns[block.columns >= 0].tolist() for block in self.blocks]
+        large = [k for k, columns in enumerate(own) if len(columns) >= _MANY_COLUMNS]
+        large *= sum(len(own[k]) for k in large) >= LEAST_SPARSE
+        return large, np.setdiff1d(range(len(self.columns)), [j for k in large for j in own[k]])
+
     def matrix(
         self, rows: int, numbers: Sequence[np.ndarray], codes: Sequence[np.ndarray]
     ) -> np.ndarray:
         """(rows, p), from each numeric variable's values and each factor's level positions."""
-        return self.sparse(rows, numbers, codes).array
+        return self.sparse(rows, numbers, codes).by_row.array
 
     def sparse(
         self, rows: int, numbers: Sequence[np.ndarray], codes: Sequence[np.ndarray]
@@ -127,18 +134,18 @@ class Design:
         """The same without the zeros of large factors."""
         ones = np.ones(rows)
         used = (block.numbers for block in self.blocks)
-        products = {own: math.prod((numbers[k] for k in own), start=ones) for own in used}
+        products = {own: reduce(np.multiply, [numbers[k] for k in own] or [ones]) for own in used}
         return self.from_products(products, codes)
 
     def from_products(
         self, products: Mapping[tuple[int, ...], np.ndarray], codes: Sequence[np.ndarray]
     ) -> Matrix:
-        """From the product of each block's numbers, or from a group of rows' sum of it."""
-        own = [block.columns[block.columns >= 0].tolist() for block in self.blocks]
-        large = [k for k, columns in enumerate(own) if len(columns) >= _MANY_COLUMNS]
-        large *= sum(len(own[k]) for k in large) >= LEAST_SPARSE
-        terms, rows = np.arange(len(self.columns)), len(products[self.blocks[0].numbers])
-        columns = np.setdiff1d(terms, [column for k in large for column in own[k]])
+        """From the product of each block's numbers, or from a group of rows' sum of it.
+
+        It is stored by column, which is how a pass over a block of rows reads it.
+        """
+        (large, columns), terms = self._storage, np.arange(len(self.columns))
+        rows = len(products[self.blocks[0].numbers])
         dense, place = np.zeros((len(columns), rows)), np.searchsorted(columns, terms)
         positions, values = np.zeros((rows, len(large)), int), np.zeros((rows, len(large)))
         for k, block in enumerate(self.blocks):
@@ -152,4 +159,4 @@ class Design:
                 dense[place[column[active]], active] = value[active]
             else:
                 dense[place[column]] = value
-        return Matrix(len(terms), columns, np.ascontiguousarray(dense.T), positions, values)
+        return Matrix(len(terms), columns, dense.T, positions, values)

@@ -51,7 +51,7 @@ def of_bytes(rows: np.ndarray) -> np.ndarray:
         lanes = [seed + _P1 + _P2, seed + _P2, seed, seed - _P1]
         for k in range(at // 8):
             lanes[k % 4] = _rotated(lanes[k % 4] + read(8 * k, 8) * _P2, 31) * _P1
-        state = np.sum([_rotated(*pair) for pair in zip(lanes, (1, 7, 12, 18), strict=True)], 0)
+        state = np.sum(list(map(_rotated, np.array(lanes), (1, 7, 12, 18))), axis=0)
         for lane in lanes:
             state = (state ^ _round(lane)) * _P1 + _P4
     state += _U(length)
@@ -78,9 +78,11 @@ def _round(word: np.ndarray) -> np.ndarray:
 
 
 def _rotated(word: np.ndarray, bits: int) -> np.ndarray:
-    left = word << _U(bits)
-    left |= word >> _U(64 - bits)
-    return left
+    """In place."""
+    right = word >> _U(64 - bits)
+    word <<= _U(bits)
+    word |= right
+    return word
 
 
 def _avalanche(state: np.ndarray) -> np.ndarray:

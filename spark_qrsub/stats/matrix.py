@@ -7,7 +7,7 @@ the products that matter.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,11 @@ class Matrix:
             sparse = sparse_columns(x)
             if sparse.sum() >= LEAST_SPARSE and (split := cls._split(x, sparse)) is not None:
                 return split
+        return cls.dense_of(x)
+
+    @classmethod
+    def dense_of(cls, x: np.ndarray) -> Matrix:
+        rows, terms = x.shape
         return cls(terms, np.arange(terms), x, np.empty((rows, 0), int), np.empty((rows, 0)))
 
     @classmethod
@@ -98,8 +103,14 @@ class Matrix:
         return x
 
     def take(self, rows: np.ndarray) -> Matrix:
-        parts = (part.take(rows, axis=0) for part in (self.dense, self.positions, self.values))
-        return Matrix(self.terms, self.columns, *parts)
+        dense = self.dense.take(rows, axis=0) if self.dense.flags.c_contiguous else self.dense[rows]
+        parts = (part.take(rows, axis=0) for part in (self.positions, self.values))
+        return Matrix(self.terms, self.columns, np.ascontiguousarray(dense), *parts)
+
+    @cached_property
+    def by_row(self) -> Matrix:
+        """Stored so, as suits whoever picks rows or sums groups of them."""
+        return replace(self, dense=np.ascontiguousarray(self.dense))
 
     def scaled(self, factor: np.ndarray) -> Matrix:
         """With each row multiplied by its own factor."""
@@ -131,13 +142,14 @@ class Matrix:
 
     def grouped(self, groups: np.ndarray, count: int, times: np.ndarray) -> np.ndarray:
         """The sum of each group's rows, each multiplied by `times`: (count, p)."""
-        sums = csc_matrix((times, groups, np.arange(len(self) + 1)), shape=(count, len(self)))
+        starts = np.arange(len(self) + 1, dtype=np.int32)
+        sums = csc_matrix((times, groups.astype(np.int32, copy=False), starts), (count, len(self)))
         if self.plain:
-            return sums @ self.dense
+            return sums @ self.by_row.dense
         places, values = self.terms * groups[:, None] + self.positions, self.values * times[:, None]
         total = np.bincount(places.ravel(), values.ravel(), count * self.terms).astype(float)
         total = total.reshape(count, self.terms)
-        total[:, self.columns] = sums @ self.dense
+        total[:, self.columns] = sums @ self.by_row.dense
         return total
 
     def cross(self, other: Matrix) -> np.ndarray:

@@ -15,8 +15,6 @@ from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.matrix import Matrix, Rows, row_dots
 from spark_qrsub.stats.solver.equations import invert
 
-_CACHED_VALUES = 30_000  # so many at a time stay in the processor's cache
-
 
 @dataclass(frozen=True)
 class Form:
@@ -27,23 +25,21 @@ class Form:
     directions: np.ndarray  # (k, p)
 
     def rows(self, x: Rows) -> np.ndarray:
-        if isinstance(x, Matrix):
-            return self.rows(x.dense) if x.plain else self._split_rows(x)
-        step = max(_CACHED_VALUES // x.shape[1], 1)
-        return np.concatenate([self._rows(x[k : k + step]) for k in range(0, len(x) or 1, step)])
-
-    def _rows(self, x: np.ndarray) -> np.ndarray:
-        d = x - self.centre
-        plain, along = d * self.diagonal, d @ self.directions.T
-        return row_dots(plain, plain) + row_dots(along, along)
-
-    def _split_rows(self, x: Matrix) -> np.ndarray:
-        plain = (x.dense - self.centre[x.columns]) * self.diagonal[x.columns]
-        along = x @ self.directions.T - self.directions @ self.centre
-        offset = self.diagonal * self.centre
-        at_zero, values = np.delete(offset, x.columns), x.values * self.diagonal[x.positions]
-        sparse = at_zero @ at_zero + row_dots(values, values - 2 * offset[x.positions])
-        return row_dots(plain, plain) + row_dots(along, along) + np.maximum(sparse, 0)
+        x = x if isinstance(x, Matrix) else Matrix.dense_of(x)
+        plain = x.dense.T - self.centre[x.columns, None]
+        along = self.directions[:, x.columns] @ plain
+        total = self.diagonal[x.columns] ** 2 @ np.square(plain, out=plain)
+        if not x.plain:
+            centre = self.centre.copy()
+            centre[x.columns] = 0
+            along -= (self.directions @ centre)[:, None]
+            for positions, values in zip(x.positions.T, x.values.T, strict=True):
+                along += self.directions.take(positions, axis=1) * values
+            offset, values = self.diagonal * centre, x.values * self.diagonal[x.positions]
+            total += np.maximum(
+                offset @ offset + row_dots(values, values - 2 * offset[x.positions]), 0
+            )
+        return total + np.einsum("ij,ij->j", along, along) if len(along) else total
 
     @property
     def matrix(self) -> np.ndarray:

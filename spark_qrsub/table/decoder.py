@@ -5,7 +5,7 @@ Executors import this module, so it must not lead to formulaic.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,12 +47,16 @@ class Decoder:
         keys = np.asarray(frame[KEY])
         if not whole_subjects:
             return self.rows(frame), keys
-        panel, order = self.panel(frame, sparse=True)
+        panel, order = self._subjects(frame)
         return panel, keys[order[panel.starts[:-1]]]
 
     def panel(self, frame: Frame, sparse: bool = False) -> tuple[Panel, np.ndarray]:
         """The panel, and the position in the frame of each of its rows. Its x is a `Matrix` if
         `sparse`."""
+        panel, order = self._subjects(frame)
+        return replace(panel, x=panel.x.by_row if sparse else panel.x.by_row.array), order
+
+    def _subjects(self, frame: Frame) -> tuple[Panel, np.ndarray]:
         key, y = np.asarray(frame[KEY]), np.asarray(frame[Y], float)
         numbers, codes = self.numbers(frame), self.codes(frame)
         known = [code >= 0 for code in codes] + [np.isfinite(number) for number in numbers]
@@ -61,7 +65,8 @@ class Decoder:
         if self.times is not None:
             rank = self.times.get_indexer(rank)
             known.append(rank >= 0)
-        order = np.lexsort((rank, key))
+        rising = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & (rank[1:] >= rank[:-1]))
+        order = np.arange(len(key)) if rising.all() else np.lexsort((rank, key))
         if known:  # only a table that changes between passes has rows to lose here
             order = order[np.logical_and.reduce(known)[order]]
 
@@ -69,5 +74,5 @@ class Decoder:
         x = self.design.sparse(len(order), [n[order] for n in numbers], [c[order] for c in codes])
         wave = np.arange(len(order)) - np.repeat(starts[:-1], np.diff(starts))
         wave = rank[order] if self.regular else wave
-        panel = Panel(x if sparse else x.array, y[order], starts, wave, np.ones(len(starts) - 1))
+        panel = Panel(x, y[order], starts, wave, np.ones(len(starts) - 1))
         return panel.weighted(np.asarray(frame[WEIGHT])[order]) if WEIGHT in frame else panel, order

@@ -66,18 +66,28 @@ def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
     x, weight, key = panel.matrix, panel.row_weight, panel.spread(keys)
     residuals, leverage = request.residuals(x, panel.y), request.leverage.rows(x, weight)
     distances = request.squared_distances(x, residuals, leverage)
-    chance = request.probabilities(distances.min(axis=0), request.favour(leverage, residuals))
-    identity = hashed(key, [panel.y + 0.0, _blend(x), *[panel.wave] * (not request.independent)])
-    uniform = hashed(identity, [np.array([request.seed % 2**32])]).view(np.uint64)
+    nearest, row = distances.min(axis=0), _blend(x)
+    row = row if request.independent else row + np.e * panel.wave
+    y, salt = panel.y + 0.0, hashed(np.array([request.seed % 2**32]), [np.zeros(1)])
+    bits = hashed(key ^ salt, [y, row]).view(np.uint32)
+    low, high = bits[::2] * 2.0**-32, bits[1::2] * 2.0**-32
 
     def picked(rows: np.ndarray, probability: np.ndarray) -> Picked:
-        own = (values[rows] for values in (key, identity, probability))
-        return Picked(x.take(rows), panel.y[rows], weight[rows], np.ones(len(rows)), *own)
+        identity = hashed(key[rows], [y[rows], row[rows]])
+        own = panel.y[rows], weight[rows], np.ones(len(rows)), key[rows], identity, probability
+        return Picked(x.take(rows), *own)
 
     floor = request.sample_probabilities(leverage)
-    lists = [picked(np.flatnonzero((uniform & np.uint64(2**32 - 1)) < 2**32 * floor), floor)]
-    near = np.flatnonzero((uniform >> np.uint64(32)) < 2**32 * chance)
-    sums, buckets = [np.array([panel.rows, panel.y.sum()])], key & (request.buckets - 1)
+    lists = [picked(sampled := np.flatnonzero(low < floor), floor[sampled])]
+    # A bound on the chance rules out nearly every row for less.
+    most = request.rate * request.needs.max() * np.maximum(leverage, 1)
+    near = np.flatnonzero(high * np.maximum(nearest, 1) < most)
+    chance = request.probabilities(
+        nearest[near], request.favour(leverage[near], residuals[:, near])
+    )
+    near, chance = near[high[near] < chance], chance[high[near] < chance]
+    candidates, buckets = picked(near, chance), (key & (request.buckets - 1)).astype(np.int32)
+    sums = [np.array([panel.rows, panel.y.sum()])]
     for plane, residual, distance in zip(request.planes, residuals, distances, strict=True):
         psi, correlation = sign_score(residual, plane.tau, plane.ramp), plane.correlation
         sums.append(np.zeros(4) if request.independent else correlation.moments(panel, psi))
@@ -85,16 +95,16 @@ def _condense(request: Request, panel: Panel, keys: np.ndarray) -> Piece:
             inside = np.flatnonzero(distance < request.reach**2)
             h = plane.narrowing * plane.bandwidth.rows(x.take(inside))
             psi[inside] = smoothed(residual[inside], h, request.dither)[0] - (1 - plane.tau)
-        rows = near[distance[near] < request.reach**2]
+        own = np.flatnonzero(distance[near] < request.reach**2)
         weighted, by_alpha, solved = weight * psi, np.zeros(panel.terms), None
         if not request.independent:
             # X'R⁻¹(wψ) takes one column through R⁻¹ where (R⁻¹X)'wψ would take p.
             weighted, nudged = (
                 c.solve(panel, weighted[:, None])[:, 0] for c in (correlation, _nudged(correlation))
             )
-            by_alpha, solved = (nudged - weighted) @ x, _decorrelated(panel, correlation, rows)
+            by_alpha, solved = (nudged - weighted) @ x, _decorrelated(panel, correlation, near[own])
         sums += [by_alpha, x.grouped(buckets, request.buckets, weighted).ravel()]
-        lists.append(replace(picked(rows, chance), psi=psi[rows], solved=solved))
+        lists.append(replace(candidates.take(own, psi=psi[near]), solved=solved))
     return np.concatenate(sums), [lists]
 
 

@@ -268,7 +268,7 @@ class _Walk:
         # On a pile of ties α jumps with every move, so it is not waited for without end.
         whole = self.loop.start.subjects.panel
         self.done &= self.passes >= _ALPHA_PASSES or reading.alpha_holds(solution, whole)
-        self.stalled = last and not precise and reading.near_floor(solution)
+        self.stalled = last and not precise and (noise < _NOISE or reading.near_floor(solution))
 
     def _in_full(self, equations: CondensedEquations, solution: Solution) -> Solution:
         to_raw, bandwidth = self.loop.to_raw, solution.bandwidth

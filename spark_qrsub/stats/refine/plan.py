@@ -19,8 +19,9 @@ from spark_qrsub.stats.solver.kernel import smoothed
 
 _NEAR_ROWS, _NEAR_ROWS_A_TERM = 20_000, 2_000  # for each τ
 _MANY_TERMS, _FURTHER_ROWS_A_TERM = 20, 700  # further terms are mostly small levels
-# Under `dither` J never has all its rows. So many times as many, as the ramp holds this share.
-_RAMP_ROWS, _RAMP_SHARES = (1.25, 2.5), (0.03, 0.3)
+# Times as many in a pass that may be the last: under `dither`, where J never has all its rows, and
+# with many terms, of which the noisiest decides. Either is cheaper than another pass.
+_RAMP_ROWS, _WIDE_ROWS = 2.5, 1.6
 _NEAR_SHARE, _MOST_NEAR_ROWS = 5e-4, 100_000  # of a large table, to spare it a pass
 _LEAST_ROWS_A_TERM = 400
 _SAMPLE_ROWS, _SAMPLE_ROWS_A_TERM = 30_000, 300
@@ -91,11 +92,8 @@ class Planner:
         if sampling:
             wanted = min(max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_TERM * terms), _SAMPLE_SHARE * most)
             request, most = replace(request, sample_rate=self._sample_rate(wanted)), most - wanted
-        if self.dither and buckets > ROUGH_BUCKETS:
-            panel = self.sample.panel
-            inside = np.abs(request.residuals(panel.matrix, panel.y)) < self.dither / 2
-            share = np.average(inside.mean(axis=0), weights=1 / self.sample.kept)
-            rows *= float(np.interp(round(share, 2), _RAMP_SHARES, _RAMP_ROWS))
+        if buckets > ROUGH_BUCKETS:
+            rows *= _RAMP_ROWS if self.dither else _WIDE_ROWS if terms > _MANY_TERMS else 1
         wanted = min(rows * np.sqrt(request.needs).sum(), most) * self.sample.copies
         return replace(request, rate=self._rate(request, wanted))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_qrsub.stats.matrix import Rows
+from spark_qrsub.stats.matrix import Matrix, Rows
 from spark_qrsub.stats.quadratic_bounds import Form
 from spark_qrsub.stats.solver.bandwidth import Bandwidth, PaperBandwidth
 from spark_qrsub.stats.solver.correlation import Correlation
@@ -41,8 +41,11 @@ class Shape:
 
     def squared_widths(self, x: Rows) -> np.ndarray:
         """(quantiles, N)."""
+        return np.outer(self.scales, self.unscaled(x))
+
+    def unscaled(self, x: Rows) -> np.ndarray:
         q = self.form.rows(x)
-        return np.outer(self.scales, np.minimum(self.base, self.growth * q) + q + 1e-200)
+        return np.minimum(self.base, self.growth * q) + q + 1e-200
 
     def certain(self, k: int) -> np.ndarray:
         """A matrix C with x'Cx ≤ b² for every x. By Cauchy and Schwarz, no row beyond r widths has
@@ -88,8 +91,9 @@ class Request:
 
     def residuals(self, x: Rows, y: np.ndarray) -> np.ndarray:
         """(quantiles, N)."""
-        fitted = x @ np.array([plane.beta for plane in self.planes]).T
-        return np.subtract(y, fitted.T, order="C")
+        betas = np.array([plane.beta for plane in self.planes])
+        fitted = betas @ x.dense.T if isinstance(x, Matrix) and x.plain else (x @ betas.T).T
+        return np.subtract(y, fitted, order="C")
 
     def squared_distances(self, x: Rows, residuals: np.ndarray, leverage: np.ndarray) -> np.ndarray:
         """From each plane, or from the ramp around it, in widths: (quantiles, N).
@@ -99,7 +103,10 @@ class Request:
         beyond = residuals
         if self.ramped:
             beyond = np.maximum(np.abs(residuals) - [[p.ramp / 2] for p in self.planes], 0)
-        return beyond * beyond / self.shape.squared_widths(x) * (leverage <= self.leverage.outlying)
+        squares = beyond * beyond
+        squares *= 1 / self.shape.scales[:, None]
+        squares *= (leverage <= self.leverage.outlying) / self.shape.unscaled(x)
+        return squares
 
     @property
     def needs(self) -> np.ndarray:

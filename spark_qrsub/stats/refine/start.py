@@ -48,7 +48,7 @@ def start_from_rows(
     """
     basis, kept = Basis.of(rows.matrix, layout.intercept, rows.weight), rate / counts
     check_range(rows.y, basis.scale)
-    panel = Panel.of_rows(basis.apply(rows.matrix), rows.y, rows.weight / kept)
+    panel = Panel.of_rows(basis.apply(rows.matrix.by_row), rows.y, rows.weight / kept)
     if lost := [found.term for found in dependences(gram(panel), basis)]:
         x, chosen = panel.matrix, np.eye(rows.terms)[lost]
         largest = np.abs(x @ chosen.T).max(axis=0)
