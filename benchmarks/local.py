@@ -17,7 +17,15 @@ from benchmarks.peers import rscript
 from benchmarks.tables import NINE, generate, path_of
 from spark_qrsub import quantreg
 
-CASES = ("refined", "refined_nine", "refined_ar1", "three", "flights_factors")
+CASES = (
+    "refined",
+    "refined_nine",
+    "refined_ar1",
+    "three",
+    "clusters_few",
+    "clusters_many",
+    "flights_factors",
+)
 WAGES = ["ln_wage", "age", "tenure", "grade", "south", "not_smsa"]
 FORMULA = f"{WAGES[0]} ~ {' + '.join(WAGES[1:])}"
 

@@ -31,12 +31,18 @@ CASES = {
     "refined_shuffled": ("shuffled", REFINED),
     "normal": ("normal", THREE),
     "normal_uniform": ("normal", THREE | {"sampling": "uniform"}),
+    "clusters_few": ("clustered", REFINED | {"cluster": "few"}),
+    "clusters_many": ("clustered", REFINED | {"cluster": "many"}),
     "refined_p50": ("p50", REFINED),
 }
 CASES |= {case: (table, REFINED | own) for case, (table, own) in real.CASES.items()}
 CASES["flights_subsample"] = "flights", CASES["flights_factors"][1] | {"refine": False}
 CASES["flights_large"] = "flights_large", CASES["flights_factors"][1]
-REPEATED = {"three", "refined", *(case for case in CASES if case.startswith("flights"))}
+REPEATED = {
+    "three",
+    "refined",
+    *(case for case in CASES if case.startswith(("flights", "clusters"))),
+}
 ALONE = ("flights_large", "refined_p50")  # once, in this order
 
 
@@ -78,7 +84,7 @@ def settings(df, options):
     """The arguments of a fit. A simulated table's case names only those that differ."""
     if "subject" in options:
         return options
-    terms = [column for column in df.columns if column not in ("id", "time", "y")]
+    terms = [column for column in df.columns if column.startswith("x")]
     usual = {"formula": "y ~ " + " + ".join(terms), "subject": "id", "time": "time", "corr": "ar1"}
     return usual | options
 

@@ -32,6 +32,7 @@ def generate(spark, scale, wanted):
         "base": scenario,
         "normal": lambda: scenario(heavy=False),
         "shuffled": lambda: base().repartition(9, "x1").sortWithinPartitions("x2"),
+        "clustered": lambda: base().selectExpr("*", "id % 50 AS few", "id DIV 2 AS many"),
         "p50": lambda: scenario(0.4, covariates=50),
     }
     for name, recipe in recipes.items():

@@ -36,6 +36,7 @@ def quantreg(
     keep: str | Iterable[str] | None = None,
     refine: bool = False,
     weights: str | None = None,
+    cluster: str | Iterable[str] | None = None,
     dither: float | str | None = None,
     preset: str | None = None,
     engine: str = "auto",
@@ -63,6 +64,8 @@ def quantreg(
         keep: Terms that the penalty does not touch, such as the treatment.
         refine: Go on to the full-data estimator, in a few passes over the table.
         weights: A column of positive weights, which may differ among a subject's rows.
+        cluster: A column that links rows besides the subject, such as a school or a year, or a
+            list of two. The standard errors then allow for it. No estimate changes.
         dither: Fit the response plus uniform noise of this width: the step of a score or count.
             "auto" takes the step of the response's grid, and adds no noise if there is none.
         preset: "paper" for the paper's literal bandwidth, criterion and BIC.

@@ -23,7 +23,7 @@ from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
 from spark_qrsub.engines.spark.predict.quantiles import with_quantiles
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
-from spark_qrsub.options import KEYWORDS, Keyword, Roles, quantile_names
+from spark_qrsub.options import KEYWORDS, Keyword, quantile_names, settings_from
 from spark_qrsub.options.kinds import AUTO
 from spark_qrsub.result import Fit
 from spark_qrsub.table.source import find_column
@@ -108,8 +108,7 @@ class QuantileRegression(Estimator["QuantileRegressionModel"], _Columns, HasLabe
         if not self.isDefined("subjectCol"):
             raise InputError("Set subjectCol to the column that identifies subjects.")
         given = {k.name: self.getOrDefault(p) for p, k in _KEYWORDS.items() if self.isDefined(p)}
-        roles = [given[role] for role in ("time", "weights") if role in given]
-        roles += Roles.checked(subject=given["subject"]).ids
+        roles = settings_from(given)[0].columns
         label = self.getLabelCol()
         source = SparkSource(dataset)
         frame, field = _with_values(source, self.getFeaturesCol())

@@ -31,6 +31,13 @@ class Counts:
 
 
 @dataclass(frozen=True)
+class Clusters:
+    counts: tuple[int, ...]  # of each cluster column
+    crossed: bool  # whether some subject is in several clusters of each column
+    effective: int | None  # None if every cluster lies within a subject, and so adds nothing
+
+
+@dataclass(frozen=True)
 class PenaltyPath:
     strengths: np.ndarray  # λ, falling
     coefficients: np.ndarray  # (steps, p)
@@ -71,11 +78,26 @@ class Model:
     support: Support | None = None
     profiles: dict[str, Profile] = field(default_factory=dict)
     engine: str = "spark"  # that fitted it, or "local"
+    clustering: Clusters | None = None
+
+    @property
+    def fitted_subjects(self) -> int:
+        return self.counts.subjects if self.counts.passes else self.counts.drawn_subjects
 
     @property
     def clusters(self) -> int:
-        """The subjects behind the standard errors."""
-        return self.counts.subjects if self.counts.passes else self.counts.drawn_subjects
+        """The independent units behind the standard errors: subjects, or effective clusters."""
+        effective = self.clustering and self.clustering.effective
+        return min(effective or self.fitted_subjects, self.fitted_subjects)
+
+    @property
+    def clustered_by(self) -> dict[str, int]:
+        """The columns by which the errors are clustered, each with its count of values."""
+        own, by_subject = self.clustering, {self.roles.subject_name: self.counts.subjects}
+        if own is None:
+            return by_subject
+        found = dict(zip(self.roles.clusters, own.counts, strict=True))
+        return by_subject | found if own.crossed else found
 
     @property
     def removed(self) -> np.ndarray:

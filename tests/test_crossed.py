@@ -66,6 +66,7 @@ CHOICES = {
     "dither": [None, 0.1],
     "subject": ["id", ("home", "person")],
     "response": ["y", "diff(total)"],
+    "cluster": [None, "school", ("school", "day")],
     "keep": [False, True],  # under a penalty
 }
 NOISE = 0.3
@@ -113,6 +114,7 @@ def table_for(family):
     frame["y"], frame["idle"] = median + NOISE * noise / 5**0.5, rng.normal(size=len(frame))
     frame["total"] = frame.y.fillna(0).groupby(frame.id).cumsum()
     frame["home"], frame["person"] = divmod(frame.id, 3)
+    frame["school"], frame["day"] = frame.id // 10, (frame.id + frame.t) % 40
     frame["by_subject"], frame["by_row"] = 1 + frame.id % 4, rng.uniform(1, 4, len(frame))
     others = " - ".join(name for name in frame if name != "x0")
     return " + ".join([*terms, "idle"]).replace("{others}", others), frame, median

@@ -65,6 +65,7 @@ OPTIONS = {
     "weights": [None, None, "by_subject", "by_row"],
     "dither": [None, None, 0.2, "auto"],
     "preset": [None] * 5 + ["paper"],
+    "cluster": [None, None, "school", "round", ["school", "round"]],
 }
 
 
@@ -85,6 +86,8 @@ def drawn_case(seed):
         day=pd.to_datetime(rng.integers(10**6, size=rows), unit="m"),
         rare=np.where(number % 70 == 3, "rare", "usual"),
         by_subject=number % 9,
+        school="s" + (number // 12).astype(str),
+        round=(number + frame.t) % 30,
         by_row=rng.uniform(1, 3, rows),
     )
     for name in ("id", "t", "y", "x", "g", "v", "day"):

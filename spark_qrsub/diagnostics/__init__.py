@@ -1,11 +1,13 @@
 """What to tell the user about a fit: notes, warnings with a way out, and why it was refused."""
 
+from spark_qrsub.diagnostics.clusters import about_clusters
 from spark_qrsub.diagnostics.estimates import about_estimates, about_refined, about_refining
 from spark_qrsub.diagnostics.precision import naming_magnitudes
 from spark_qrsub.diagnostics.rank import collinear, missed
 from spark_qrsub.diagnostics.table import about_draw, about_rare_cells, readings
 
 __all__ = [
+    "about_clusters",
     "about_draw",
     "about_estimates",
     "about_rare_cells",

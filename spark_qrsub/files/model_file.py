@@ -15,14 +15,14 @@ from spark_qrsub.files import learned_entries, storage
 from spark_qrsub.formula.design import Column, Design, Factor
 from spark_qrsub.formula.expression import parse_call
 from spark_qrsub.formula.variable import Variable
-from spark_qrsub.model import PERCENTILES, Counts, Model, PenaltyPath, Profile
+from spark_qrsub.model import PERCENTILES, Clusters, Counts, Model, PenaltyPath, Profile
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.options.kinds import whole_number
 from spark_qrsub.stats.inference.joint import Joint
 from spark_qrsub.stats.inference.support import Support
 
 _FORMAT = "spark_qrsub model"
-_VERSION = 2
+_VERSION = 3
 
 
 def save(model: Model, path: str) -> None:
@@ -60,6 +60,7 @@ def dumps(model: Model) -> str:
         ],
         "support": model.support and asdict(model.support),
         "profiles": {name: asdict(profile) for name, profile in model.profiles.items()},
+        "clusters": model.clustering and asdict(model.clustering),
         "r1": model.r1,
         "r1_exact": model.r1_exact,
         "correlations": model.correlations,
@@ -121,9 +122,11 @@ def _model(document: dict[str, Any]) -> Model:
         raise ValueError("it does not say what is withheld at each quantile")
     counts = dict(document["counts"])
     dropped = {_text(k): whole_number("dropped", n, 0) for k, n in counts.pop("dropped").items()}
+    roles = Roles.checked(**document["columns"], time_order=document.get("time_order"))
     return Model(
         formula=_text(document["formula"]),
-        roles=Roles.checked(**document["columns"], time_order=document.get("time_order")),
+        roles=roles,
+        clustering=_clusters(document["clusters"], roles) if roles.clusters else None,
         options=options,
         response=_variable(document["response"]),
         design=design,
@@ -148,6 +151,17 @@ def _model(document: dict[str, Any]) -> Model:
             for name, entry in document.get("profiles", {}).items()
         },
     )
+
+
+def _clusters(entry: dict[str, Any], roles: Roles) -> Clusters:
+    counts, effective = (
+        tuple(whole_number("clusters", n, 2) for n in entry["counts"]),
+        entry["effective"],
+    )
+    if len(counts) != len(roles.clusters):
+        raise ValueError("it does not have a count for each cluster column")
+    effective = None if effective is None else whole_number("effective", effective, 2)
+    return Clusters(counts, bool(entry["crossed"]), effective)
 
 
 def _design(document: dict[str, Any]) -> Design:

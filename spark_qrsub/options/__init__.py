@@ -59,6 +59,14 @@ class Roles:
     time_order: tuple[str, ...] | None = _option(
         None, kinds.LABELS, "the time column's labels, earliest first", metavar="LABEL"
     )
+    cluster: str | tuple[str, ...] | None = _option(
+        None,
+        kinds.COLUMNS,
+        "what links rows besides the subject: one column, or two",
+        metavar="COL",
+        param="clusterCol",
+        draws=False,
+    )
 
     @classmethod
     def checked(cls, **given: Any) -> Roles:
@@ -69,7 +77,22 @@ class Roles:
             raise InputError(
                 "The subsample has its own column 'probability'. Rename that subject column."
             )
+        if len(roles.clusters) > 2:
+            raise InputError("cluster takes one column, or two for two-way errors.")
         return roles
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
+
+    @property
+    def columns(self) -> list[str]:
+        """All that have a role."""
+        return [
+            *self.ids,
+            *(name for name in (self.time, self.weights) if name is not None),
+            *self.clusters,
+        ]
 
     @property
     def ids(self) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ class InTables:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": "clustered", "clustervar": self._model.roles.subject_name}
+        return {"vcov_type": "clustered", "clustervar": "+".join(self._model.clustered_by)}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -61,9 +61,12 @@ class InTables:
 
     def __maketables_stat__(self, key: str) -> Any:
         model, k = self._model, self._shown
-        known: dict[str, Any] = {"N": model.counts.rows, "n_clusters": model.counts.subjects}
-        if model.clusters < model.counts.subjects:
-            known[_DRAWN] = model.clusters
+        known: dict[str, Any] = {
+            "N": model.counts.rows,
+            "n_clusters": min(model.clustered_by.values()),
+        }
+        if model.fitted_subjects < model.counts.subjects:
+            known[_DRAWN] = model.fitted_subjects
         if k is not None:
             known[_QUANTILE] = f"{model.options.tau[k]:g}"
             known[_R1] = model.r1[k] if model.r1 else None

@@ -80,7 +80,12 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
     if options.preset:
         yield "Preset", "the paper's literal method"
     noise = "" if everyone or counts.passes else ", including the subsampling noise"
-    yield "Std. errors", f"clustered by subject{noise}; t on {model.clusters - 1:,} df"
+    by = " and ".join(f"{name} ({count:,} clusters)" for name, count in model.clustered_by.items())
+    by = by if model.clustering else "subject"
+    yield (
+        "Std. errors",
+        f"clustered by {by}{noise}; t on {model.clusters - 1:,} df",
+    )
     yield "Engine", "Spark" if model.engine == "spark" else "local, in memory"
     for note in model.notes:
         yield "Note", note

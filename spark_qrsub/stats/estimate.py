@@ -11,6 +11,7 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats import threads
 from spark_qrsub.stats.basis import Basis, RankDeficient, dependences, gram
 from spark_qrsub.stats.inference import goodness
+from spark_qrsub.stats.inference.clustered import Clustered
 from spark_qrsub.stats.inference.hausman import Comparison, compare
 from spark_qrsub.stats.inference.influence import Subjects, joint_covariances
 from spark_qrsub.stats.panel import Panel
@@ -35,6 +36,7 @@ class Estimates:
     paths: tuple[Path, ...] = ()
     passes: int = 0  # over the whole table, when refined
     error_noise: float = 0.0  # what refining's limits on rows add to a standard error, relatively
+    clustered: Clustered | None = None
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -44,6 +46,8 @@ class Estimates:
     @property
     def covariances(self) -> np.ndarray:
         """(quantiles, p, p), for the raw terms."""
+        if self.clustered is not None:
+            return self.clustered.covariances
         to_raw = self.basis.to_raw
         return np.array([to_raw @ solution.cov @ to_raw.T for solution in self.solutions])
 
@@ -62,7 +66,8 @@ class Estimates:
     def joint(self, groups: Sequence[Sequence[int]]) -> list[np.ndarray]:
         """For each group of raw terms, their covariance over (τ, term), with τ changing slowest."""
         to_raw = self.basis.to_raw
-        return joint_covariances(self.subjects, self.solutions, to_raw, self.dither, groups)
+        found = joint_covariances(self.subjects, self.solutions, to_raw, self.dither, groups)
+        return found if self.clustered is None else list(map(self.clustered.joint, found, groups))
 
 
 def estimate(sample: Panel, pilot: Pilot, layout: Layout, options: Options) -> Estimates:

@@ -22,6 +22,7 @@ class Panel:
     wave: np.ndarray  # (N,) whole numbers, rising within a subject; a difference is a lag
     weight: np.ndarray  # (n,)
     relative: np.ndarray | None = None  # (N,) each row's weight over its subject's, if any differ
+    clusters: np.ndarray | None = None  # (N, columns) the keys of each row's clusters
 
     @classmethod
     def balanced(cls, x: np.ndarray, y: np.ndarray) -> Panel:
@@ -90,7 +91,8 @@ class Panel:
         rows = np.repeat(self.starts[:-1][chosen] - starts[:-1], visits) + np.arange(starts[-1])
         relative = None if self.relative is None else self.relative[rows]
         wave, weight = self.wave[rows], self.weight[chosen]
-        return Panel(self.x[rows], self.y[rows], starts, wave, weight, relative)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Panel(self.x[rows], self.y[rows], starts, wave, weight, relative, clusters)
 
     def weighted(self, row_weight: np.ndarray) -> Panel:
         """With these weights, (N,). Where a subject's differ, its own is their mean."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spark_qrsub.options import Options
-from spark_qrsub.study import algorithm2, comparing, hard_cases, inflation
+from spark_qrsub.study import algorithm2, clusters, comparing, hard_cases, inflation
 from spark_qrsub.study.cells import LABELS, Record, fit_grid, labels, outcome, summarise
 from spark_qrsub.study.scenarios import SCENARIOS, Scenario, skewed_panel
 
@@ -192,6 +192,9 @@ EXPERIMENTS = {
         800,
         comparing.replicate,
         comparing.tabulate,
+    ),
+    "clusters": Experiment(
+        "tests of a treatment that is given by cluster", 600, clusters.replicate, clusters.tabulate
     ),
     "inflation": Experiment(
         "the size of Wald tests of 5 to 200 terms", 80, inflation.replicate, inflation.tabulate

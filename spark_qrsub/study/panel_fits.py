@@ -22,8 +22,10 @@ def table_of(panel: Panel, intercept: bool, options: Options) -> Table:
     """With an `intercept`, that is the panel's first term."""
     terms = {f"x{k}": panel.x[:, k] for k in range(intercept, panel.terms)}
     others = {"id": panel.spread(np.arange(panel.subjects)), "t": panel.wave, "y": panel.y}
+    cluster = None if panel.clusters is None else "g"
+    others |= {} if panel.clusters is None else {"g": panel.clusters[:, 0]}
     source = MemorySource(pd.DataFrame(terms | others | {"w": panel.row_weight}, copy=False))
-    roles = Roles("id", "t", "w" if np.any(panel.row_weight != 1) else None)
+    roles = Roles("id", "t", "w" if np.any(panel.row_weight != 1) else None, cluster=cluster)
     # It is not parsed from text, since executors have no formulaic.
     named = tuple((Variable.named(name),) for name in terms)
     return open_table(source, Formula("", Variable.named("y"), intercept, named), roles, options)

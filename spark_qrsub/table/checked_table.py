@@ -13,6 +13,7 @@ from spark_qrsub.formula.design import Calendars, Design
 from spark_qrsub.formula.parse import Formula, build_design
 from spark_qrsub.formula.values import TRUE, all_of
 from spark_qrsub.options import SERIAL_STRUCTURES, Options, Roles
+from spark_qrsub.stats.inference.cluster_sums import Clustering
 from spark_qrsub.stats.refine.start import START_ROWS
 from spark_qrsub.stats.sampling.pilot import Layout
 from spark_qrsub.table.decoder import Decoder
@@ -20,7 +21,7 @@ from spark_qrsub.table.first_scan import Screened, screen
 from spark_qrsub.table.levels import find_levels, levels_meant
 from spark_qrsub.table.magnitudes import with_ordinary_weights
 from spark_qrsub.table.model_columns import Prepared, prepare
-from spark_qrsub.table.names import KEY, TIME
+from spark_qrsub.table.names import KEY, TIME, cluster_column
 from spark_qrsub.table.penalized_terms import penalty_roles
 from spark_qrsub.table.scans import Scans
 from spark_qrsub.table.source import Source
@@ -50,6 +51,7 @@ class Table:
     screened: Screened
     complete: bool  # whether every usable row is sure to have a response
     calendars: Calendars
+    clusterings: tuple[Clustering, ...]  # one for each cluster column
 
     @property
     def design(self) -> Design:
@@ -85,7 +87,7 @@ def open_table(
     source: Source, formula: Formula, roles: Roles, options: Options, needs_response: bool = True
 ) -> Table:
     timed = roles.timed(options)
-    formula = formula.closed(source.offered, [*roles.ids, roles.time, roles.weights])
+    formula = formula.closed(source.offered, roles.columns)
     if options.penalty is not None and not formula.terms:
         raise InputError("The penalty has nothing to select: the formula has only an intercept.")
     given = source
@@ -142,4 +144,18 @@ def open_table(
         spared, groups = penalty_roles(formula, design, options.keep or ())
         layout = replace(layout, spared=spared, groups=groups if options.penalty == "group" else ())
     decoder = Decoder(design, None if whole.times is None else pd.Index(whole.times), regular)
-    return Table(prepared, rows, decoder, layout, screened, needs_response, calendars)
+    clusterings = tuple(_clustering(prepared, rows, k) for k in range(len(roles.clusters)))
+    return Table(prepared, rows, decoder, layout, screened, needs_response, calendars, clusterings)
+
+
+def _clustering(prepared: Prepared, usable: str, position: int) -> Clustering:
+    columns = prepared.columns
+    found = prepared.source.scans.clustering(
+        columns[cluster_column(position)], columns[KEY], usable
+    )
+    if found.count < 2:
+        raise InputError(
+            f"The cluster column {prepared.roles.clusters[position]!r} has one value in the usable "
+            "rows, and clustered errors need many. Leave cluster out."
+        )
+    return found

@@ -13,7 +13,16 @@ import pandas as pd
 
 from spark_qrsub.formula.design import Design
 from spark_qrsub.stats.panel import Panel, starts_of
-from spark_qrsub.table.names import KEY, TIME, WEIGHT, Y, code_column, factor_column, number_column
+from spark_qrsub.table.names import (
+    CLUSTERS,
+    KEY,
+    TIME,
+    WEIGHT,
+    Y,
+    code_column,
+    factor_column,
+    number_column,
+)
 
 Frame = Any  # a pandas frame, or a dict of arrays
 
@@ -40,7 +49,9 @@ class Decoder:
         """Each a subject of its own, in the frame's order."""
         x = self.design.sparse(len(frame[Y]), self.numbers(frame), self.codes(frame))
         weight = np.asarray(frame[WEIGHT]) if WEIGHT in frame else np.ones(len(frame[Y]))
-        return Panel.of_rows(x, np.asarray(frame[Y], float), weight)
+        return replace(
+            Panel.of_rows(x, np.asarray(frame[Y], float), weight), clusters=_clusters(frame)
+        )
 
     def block(self, frame: Frame, whole_subjects: bool) -> tuple[Panel, np.ndarray]:
         """For a refining pass, with each subject's key."""
@@ -75,4 +86,10 @@ class Decoder:
         wave = np.arange(len(order)) - np.repeat(starts[:-1], np.diff(starts))
         wave = rank[order] if self.regular else wave
         panel = Panel(x, y[order], starts, wave, np.ones(len(starts) - 1))
+        panel = replace(panel, clusters=_clusters(frame, order))
         return panel.weighted(np.asarray(frame[WEIGHT])[order]) if WEIGHT in frame else panel, order
+
+
+def _clusters(frame: Frame, rows: slice | np.ndarray = slice(None)) -> np.ndarray | None:
+    keys = [np.asarray(frame[name])[rows] for name in CLUSTERS if name in frame]
+    return np.array(keys).T if keys else None

@@ -15,7 +15,7 @@ from spark_qrsub import limits
 from spark_qrsub.errors import InputError, NoRoom
 from spark_qrsub.formula.values import any_of, blend, less, literal, uniform
 from spark_qrsub.table.model_columns import Cause, Prepared
-from spark_qrsub.table.names import COUNT, KEY, ROW_UNIFORM, UNIFORM, Y
+from spark_qrsub.table.names import CLUSTERS, COUNT, KEY, ROW_UNIFORM, UNIFORM, Y
 
 _VISITS = 16  # the pilot comes with this scan if subjects average no more rows than this
 _MOST_VALUES = 1e6  # of the whole subjects; the single rows may have twice as many
@@ -74,7 +74,9 @@ def screen(prepared: Prepared, rows: int, pilot_subjects: int, singles: int, see
 
 def _with_inputs(prepared: Prepared) -> tuple[dict[str, str], dict[str, str]]:
     """The model's columns and those behind its terms, as x is behind log(x); and which is which."""
-    source, columns, inputs = prepared.source, dict(prepared.columns), {}
+    source, inputs = prepared.source, {}
+    # With the clusters the samples would differ a little, and so would a refined estimate.
+    columns = {name: value for name, value in prepared.columns.items() if name not in CLUSTERS}
     levelled = {variable.columns[0] for variable in prepared.factors}
     for name in (name for variable in prepared.formula.variables for name in variable.row_inputs):
         as_level = name in levelled or source.is_text(name)

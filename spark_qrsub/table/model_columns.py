@@ -27,7 +27,16 @@ from spark_qrsub.formula.values import (
 from spark_qrsub.formula.variable import Variable
 from spark_qrsub.options import Roles
 from spark_qrsub.table import column_kinds
-from spark_qrsub.table.names import ID, KEY, TIME, WEIGHT, Y, factor_column, number_column
+from spark_qrsub.table.names import (
+    ID,
+    KEY,
+    TIME,
+    WEIGHT,
+    Y,
+    cluster_column,
+    factor_column,
+    number_column,
+)
 from spark_qrsub.table.source import Source
 from spark_qrsub.table.subject_ids import subject_identity, subject_key
 
@@ -59,10 +68,11 @@ def prepare(
     responds = needs_response or formula.responds_in(source.names)
     labels = [v.columns[0] for v in formula.variables if v.direct or v.categorical]
     labels += [roles.time] if timed and roles.time is not None else []
-    source = source.with_one_spelling([*roles.ids, *labels])
+    source = source.with_one_spelling([*roles.ids, *roles.clusters, *labels])
     source = source.read_as(readings_for(source, [formula.response] * responds + formula.variables))
     columns = {ID: subject_identity(source, roles), KEY: subject_key(source, roles)}
-    causes = [cause for name in roles.ids for cause in _id_faults(source, name)]
+    causes = [cause for name in (*roles.ids, *roles.clusters) for cause in _id_faults(source, name)]
+    columns |= {cluster_column(k): source.key(name) for k, name in enumerate(roles.clusters)}
     if roles.time is not None:
         source.find(roles.time)
         if timed:

@@ -25,3 +25,10 @@ def factor_column(position: int) -> str:
 def code_column(factor: int) -> str:
     """The position of a factor's level."""
     return f"k{factor}"
+
+
+def cluster_column(position: int) -> str:
+    return f"g{position}"
+
+
+CLUSTERS = (cluster_column(0), cluster_column(1))

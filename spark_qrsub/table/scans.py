@@ -14,6 +14,7 @@ import pandas as pd
 from spark_qrsub.formula.values import TRUE
 from spark_qrsub.formula.variable import Level, Step
 from spark_qrsub.options import Roles
+from spark_qrsub.stats.inference.cluster_sums import Clustering
 
 if TYPE_CHECKING:
     from spark_qrsub.table.model_columns import Prepared
@@ -74,6 +75,8 @@ class Scans(Protocol):
         self, prepared: Prepared, where: str, outline: Outline, some_keys: pd.Series
     ) -> Census:
         """`some_keys` is a random sample, which may only choose how to count."""
+
+    def clustering(self, cluster: str, key: str, where: str) -> Clustering: ...
 
     def visits(self, key: str, time: str, most: int) -> tuple[list[Level], int, bool]:
         """Up to so many distinct times, the subjects' rows at them, and whether a visit repeats."""

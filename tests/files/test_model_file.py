@@ -55,7 +55,7 @@ def test_the_second_format_still_opens(spark):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "newer spark_qrsub"),
+        ({"format_version": 4}, "newer spark_qrsub"),
         ({"format": "other"}, "not a spark_qrsub model"),
         ({"coefficients": [[1.0]]}, "damaged: coefficients"),
         ({"terms": [{"name": "x", "numbers": [9], "levels": []}]}, "out of range"),

@@ -17,6 +17,7 @@ from spark_qrsub.formula.values import NO_LONG, TRUE, Evaluator, all_of, is_null
 from spark_qrsub.formula.variable import TIMED, Level, Step
 from spark_qrsub.options import Roles
 from spark_qrsub.stats import threads
+from spark_qrsub.stats.inference.cluster_sums import LISTED, Clustering
 from spark_qrsub.table.model_columns import Prepared
 from spark_qrsub.table.names import COUNT, ID, KEY, ROW_UNIFORM, TIME, WEIGHT
 from spark_qrsub.table.scans import Census, Screening
@@ -136,6 +137,17 @@ class MemoryScans:
         uneven = WEIGHT in columns and groups.varies(self.array(columns[WEIGHT], where))
         repeats = TIME in columns and len(groups.repeated(self._ranks(columns[TIME], where))) > 0
         return Census(len(groups.visits), int(groups.visits.max(initial=0)), uneven, repeats)
+
+    def clustering(self, cluster: str, key: str, where: str) -> Clustering:
+        own, groups = self.array(cluster, where), self.grouping(key, where)
+        changes = own[1:] != own[:-1]
+        changes[groups.starts[1:-1] - 1] = True
+        runs = np.append(0, np.flatnonzero(changes) + 1)
+        codes, keys = pd.factorize(own[runs])
+        pairs = len(runs)
+        if groups.owners is not None or pairs > len(groups.visits):
+            pairs = len(pd.unique(groups.subjects()[runs] * len(keys) + codes))
+        return Clustering(len(keys), pairs, np.sort(keys) if len(keys) <= LISTED else None)
 
     def _ranks(self, time: str, where: str = TRUE) -> np.ndarray:
         """In the order of the times' own values, with -1 for null."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from spark_qrsub import limits
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.inference.joint import Joint, groups_within
@@ -17,4 +19,12 @@ def kept_for_tests(
     together = list(formula_terms)
     groups = groups_within(limits.JOINT_COEFFICIENTS, len(estimates.solutions), together)
     joint = Joint.of(groups, estimates.joint(groups)) if groups else Joint()
-    return joint, Support.of(estimates.subjects, estimates.basis.to_raw, together)
+    support = Support.of(estimates.subjects, estimates.basis.to_raw, together)
+    if estimates.clustered is not None:
+        count = estimates.clustered.effective
+        subjects, overlap = (
+            np.minimum(support.subjects, count),
+            np.maximum(support.overlap, 1 / count),
+        )
+        support = Support(support.rows, subjects, overlap)
+    return joint, support

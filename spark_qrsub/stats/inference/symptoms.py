@@ -19,7 +19,7 @@ def deciding_subjects(subjects: Subjects, solution: Solution, to_raw: np.ndarray
     """
     equations = subjects.equations(solution)
     shares = (equations.z @ (to_raw @ invert(equations.information)).T) ** 2
-    return _kish(subjects.panel.total(shares, subjects.kept))
+    return kish(subjects.panel.total(shares, subjects.kept))
 
 
 def scoring_subjects(
@@ -30,10 +30,10 @@ def scoring_subjects(
     shares, keys = own**2, subjects.keys
     places = np.arange(len(own)) if keys is None else keys & (len(own) - 1)
     np.add.at(shares, places, solution.tau * (1 - solution.tau) * subjects.panel.total(absorbed**2))
-    return _kish(shares)
+    return kish(shares)
 
 
-def _kish(shares: np.ndarray) -> np.ndarray:
+def kish(shares: np.ndarray) -> np.ndarray:
     """(Σ v)² / Σ v² over the subjects' shares v of each term's variance; infinite without one.
 
     From buckets, or a sample that favours high leverage, it falls short only where it is large.

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from spark_qrsub.stats.inference.cluster_sums import Summing, Sums
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.refine.condensed import Band, Condensed, Picked
@@ -21,6 +22,7 @@ from spark_qrsub.stats.solver.bandwidth import Bandwidth
 from spark_qrsub.stats.solver.correlation import Correlation
 from spark_qrsub.stats.solver.equations import check_losses
 from spark_qrsub.stats.solver.kernel import sign_score, smoothed
+from spark_qrsub.stats.splitmix import hashed
 
 Piece = tuple[np.ndarray, list[Any]]  # numbers that add up over blocks, and things that are listed
 OfBlock = Callable[[Panel, np.ndarray], Piece]  # given a well-mixed 64-bit key for each subject
@@ -42,6 +44,9 @@ class Blocks(ABC):
     def condense(self, request: Request) -> Condensed:
         piece = self.gather(partial(_condense, request), not request.independent)
         return _assembled(request, *piece)
+
+    def cluster_sums(self, summing: Summing) -> list[Sums]:
+        return summing.unpacked(self.gather(summing.of_block, not summing.independent)[0])
 
     def losses(self, betas: np.ndarray, tau: float, dither: float) -> np.ndarray:
         return self.gather(partial(_losses, betas, tau, dither), False)[0]
@@ -130,19 +135,6 @@ def _blend(x: Matrix) -> np.ndarray:
     for positions, values in zip(x.positions.T, x.values.T, strict=True):
         total += factors[positions] * values
     return total
-
-
-def hashed(keys: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
-    """Of each key with its 64-bit values, by SplitMix64's mixing function."""
-    state = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for column in columns:
-        state ^= column.view(np.uint64)
-        state += np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            state ^= state >> np.uint64(shift)
-            state *= np.uint64(factor)
-        state ^= state >> np.uint64(31)
-    return state.view(np.int64)
 
 
 def _assembled(request: Request, sums: np.ndarray, lists: list[list[Picked]]) -> Condensed:

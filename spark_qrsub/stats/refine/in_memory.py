@@ -11,10 +11,11 @@ from spark_qrsub.options import Options
 from spark_qrsub.stats.basis import Basis
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.panel import Panel
-from spark_qrsub.stats.refine.blocks import Blocks, OfBlock, Piece, hashed, merged
+from spark_qrsub.stats.refine.blocks import Blocks, OfBlock, Piece, merged
 from spark_qrsub.stats.refine.passes import refine
 from spark_qrsub.stats.refine.start import START_ROWS, start_from_rows, starts_from_rows
 from spark_qrsub.stats.sampling.pilot import Layout
+from spark_qrsub.stats.splitmix import hashed
 
 _BLOCK_ROWS = 32_768
 _LEAST_ROWS = 150_000  # fewer are solved sooner as they are

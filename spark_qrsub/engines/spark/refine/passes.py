@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from itertools import count
 
 from pyspark.sql import DataFrame
@@ -14,11 +15,12 @@ from spark_qrsub.engines.spark.sql import design_sql
 from spark_qrsub.limits import room_for_results
 from spark_qrsub.stages import Stages, log
 from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.inference.cluster_sums import Summing, Sums
 from spark_qrsub.stats.refine.blocks import ROOM, Blocks, OfBlock, Piece
 from spark_qrsub.stats.refine.condensed import Condensed
 from spark_qrsub.stats.refine.request import Request
 from spark_qrsub.table.checked_table import Table
-from spark_qrsub.table.names import KEY, TIME, WEIGHT, Y
+from spark_qrsub.table.names import CLUSTERS, KEY, TIME, WEIGHT, Y
 
 _FORM_PRODUCTS = 200  # for each row, in a quadratic form's directions
 
@@ -42,7 +44,18 @@ class _Passes(Blocks):
         )
         rows = design_sql.never_null(mixed, table.design, doubles, time)
         self._grouped = SqlPass(rows.drop(TIME), table, basis, self.room)
-        self._blocks = BlockPass(rows, table.decoder, table.layout, basis, self.room, stack)
+        self._blocks_of = partial(
+            BlockPass,
+            decoder=table.decoder,
+            layout=table.layout,
+            basis=basis,
+            room=self.room,
+            stack=stack,
+        )
+        self._blocks, clusters = self._blocks_of(rows), [c for c in CLUSTERS if c in usable.columns]
+        self._with_clusters = partial(
+            design_sql.never_null, mixed, table.design, doubles, [*time, *clusters]
+        )
         self.in_sql, self._stage, self._numbers = self._grouped.possible, stage, count(1)
 
     def condense(self, request: Request) -> Condensed:
@@ -52,6 +65,14 @@ class _Passes(Blocks):
         log.debug("This pass is in SQL.")
         with self._next():
             return self._grouped.condense(request)
+
+    def cluster_sums(self, summing: Summing) -> list[Sums]:
+        rows = self._with_clusters()
+        with self._stage("clusters"):
+            if self._grouped.can_sum(summing):
+                return [self._grouped.cluster_sums(rows, summing, g) for g in summing.groupings]
+            found = self._blocks_of(rows).gather(summing.of_block, not summing.independent)
+            return summing.unpacked(found[0])
 
     def gather(self, of_block: OfBlock, whole_subjects: bool) -> Piece:
         with self._next():

@@ -20,11 +20,12 @@ from spark_qrsub.engines.spark.runtime.actions import collect
 from spark_qrsub.engines.spark.sql import design_sql
 from spark_qrsub.formula.values import blend, salt
 from spark_qrsub.stats.basis import Basis
+from spark_qrsub.stats.inference.cluster_sums import BUCKETS, SUBJECT, Grouping, Summing, Sums
 from spark_qrsub.stats.matrix import Matrix
 from spark_qrsub.stats.refine.condensed import Band, Condensed, Picked
 from spark_qrsub.stats.refine.request import Request
 from spark_qrsub.table.checked_table import Table
-from spark_qrsub.table.names import COUNT, KEY, WEIGHT, Y, number_column
+from spark_qrsub.table.names import COUNT, KEY, WEIGHT, Y, cluster_column, number_column
 
 _MOST_QUANTILES = 62  # bits of a long
 _MOST_GROUPS = 500_000  # beyond this, handing the rows to Python costs less
@@ -57,13 +58,47 @@ class SqlPass:
         wide = max(sums, len(self._rows.columns) + planes * spread) > _MOST_SUMS
         if not self.possible or wide or planes > _MOST_QUANTILES:
             return "the number of sums"
-        cells, layout = self._table.screened.cells, self._table.layout
-        counts = cells[COUNT].to_numpy() if cells is not None and len(cells) else layout.rows
-        most = min(request.buckets, layout.subjects) * (1 if spread else planes + 1)
-        groups = np.sum(np.minimum(counts, most))
-        if groups > min(_MOST_GROUPS, _ROOM_SHARE * self._room / (8 * (sums + 8))):
-            return "the number of groups"
-        return None
+        most = min(request.buckets, self._table.layout.subjects) * (1 if spread else planes + 1)
+        return None if self._has_room(most, sums) else "the number of groups"
+
+    def _has_room(self, groups_a_cell: int, sums: int) -> bool:
+        cells = self._table.screened.cells
+        counts = (
+            cells[COUNT].to_numpy() if cells is not None and len(cells) else self._table.layout.rows
+        )
+        most = min(_MOST_GROUPS, _ROOM_SHARE * self._room / (8 * (sums + 8)))
+        return bool(np.sum(np.minimum(counts, groups_a_cell)) <= most)
+
+    def can_sum(self, summing: Summing) -> bool:
+        sums = len(self._products) * (1 + len(summing.solutions))
+        plain = (
+            self.possible and summing.independent and not summing.smoothed and sums <= _MOST_SUMS
+        )
+        return plain and all(self._has_room(grouping.size, sums) for grouping in summing.groupings)
+
+    def cluster_sums(self, rows: DataFrame, summing: Summing, grouping: Grouping) -> Sums:
+        """`rows` have the clusters' columns too."""
+        fitted = (
+            design_sql.linear(self._design, self._basis.to_raw @ s.beta) for s in summing.solutions
+        )
+        under = {
+            f"u{k}": _share_under(f"({Y} - {f})", summing.dither) for k, f in enumerate(fitted)
+        }
+        own = ", ".join(KEY if k == SUBJECT else cluster_column(k) for k in grouping.dimensions)
+        own = own if grouping.keys is not None else f"xxhash64({own}, 1) & {BUCKETS - 1}"
+        rows = rows.selectExpr("*", *(f"{share} AS {name}" for name, share in under.items()))
+        groups = collect(self._summed(rows, [f"{own} AS own"], list(under), {}))
+        columns = {name: groups[name].to_numpy() for name in groups}
+        places = columns["own"] if grouping.keys is None else grouping.places(columns["own"])
+        plain = self._sums(columns, "v")
+        signed = (
+            s.tau * plain - self._sums(columns, f"u{k}_") for k, s in enumerate(summing.solutions)
+        )
+        terms, *scores = (
+            self._terms(sums, columns).grouped(places, grouping.size, np.ones(len(places)))
+            for sums in (plain, *signed)
+        )
+        return Sums(np.bincount(places, plain[0], grouping.size), terms, np.array(scores))
 
     def _in_columns(self, request: Request) -> bool:
         few = len(request.planes) * len(self._products) <= _FEW_SUMS
@@ -169,10 +204,9 @@ class SqlPass:
                 fitted = design_sql.linear(self._design, self._basis.to_raw @ plane.beta)
                 e = f"coalesce({Y} - {fitted}, 0D)"  # Spark computes it once, in its own method
                 bits.append(f"if({e} <= 0, {1 << k}L, 0L)")
-                beyond, share = f"abs({e})", f"if({e} <= 0, 1D, 0D)"
+                beyond, share = f"abs({e})", _share_under(e, plane.ramp)
                 if plane.ramp:
                     beyond = f"greatest({beyond} - {sql.literal(plane.ramp / 2)}, 0D)"
-                    share = f"least(greatest(0.5D - {e} * {sql.literal(1 / plane.ramp)}, 0D), 1D)"
                 nearest.append(f"{beyond} * {sql.literal(request.shape.scales[k] ** -0.5)}")
                 shares |= {f"u{k}": share} if self._in_columns(request) else {}
             if first:
@@ -189,22 +223,33 @@ class SqlPass:
         return rows, under
 
     def _grouped(self, rows: DataFrame, under: list[str], buckets: int) -> DataFrame:
-        columns, weight = self._rows.columns, [WEIGHT] * self._weighted
+        columns = self._rows.columns
         identity = f"shiftrightunsigned(xxhash64({', '.join(columns)}), 2) | {_SINGLE}L"
         keys = [f"if(near + kept > 0, {identity}, {KEY} & {buckets - 1}L) AS own"]
         keys += ["sides"] * (not under)
+        more = {name: f"sum({name})" for name in (Y, "near", "kept")}
+        more[KEY] = f"bit_or({KEY})"  # a far group's rows agree in the bucket's bits
+        return self._summed(rows, keys, under, more)
+
+    def _summed(
+        self, rows: DataFrame, keys: list[str], under: list[str], more: dict[str, str]
+    ) -> DataFrame:
+        """By these keys and the levels: the sums of the products, in all and under each plane."""
+        sums, weight = {COUNT: "count(*)"} | more, [WEIGHT] * self._weighted
         if self._levels:
             keys.append(f"{design_sql.cell(range(len(self._levels)), self._levels)} AS cell")
-        sums = {name: name for name in (Y, "near", "kept")}
         for prefix, share in [("v", []), *((f"{name}_", [name]) for name in under)]:
             for j, numbers in enumerate(self._products):
                 if factors := [*share, *weight, *map(number_column, numbers)]:
-                    sums[f"{prefix}{j}"] = " * ".join(factors)
-        return rows.groupBy(*map(F.expr, keys)).agg(
-            F.expr(f"count(*) AS {COUNT}"),
-            F.expr(f"bit_or({KEY}) AS {KEY}"),  # a far group's rows agree in the bucket's bits
-            *(F.expr(f"sum({value}) AS {name}") for name, value in sums.items()),
-        )
+                    sums[f"{prefix}{j}"] = f"sum({' * '.join(factors)})"
+        totals = (F.expr(f"{value} AS {name}") for name, value in sums.items())
+        return rows.groupBy(*map(F.expr, keys)).agg(*totals)
+
+
+def _share_under(residual: str, ramp: float) -> str:
+    if not ramp:
+        return f"if({residual} <= 0, 1D, 0D)"
+    return f"least(greatest(0.5D - {residual} * {sql.literal(1 / ramp)}, 0D), 1D)"
 
 
 def _two_uniforms(key: str, seed: int) -> tuple[str, str]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -17,6 +18,7 @@ from spark_qrsub.engines.spark.scans import histograms, panel_terms, screening, 
 from spark_qrsub.formula.values import TRUE
 from spark_qrsub.formula.variable import Level, Step
 from spark_qrsub.options import Roles
+from spark_qrsub.stats.inference.cluster_sums import LISTED, Clustering
 from spark_qrsub.table.model_columns import Prepared
 from spark_qrsub.table.scans import Census, Screening
 from spark_qrsub.table.subject_ids import subject_identity, subject_key
@@ -82,6 +84,17 @@ class SparkScans:
         self, prepared: Prepared, where: str, outline: Outline, some_keys: pd.Series
     ) -> Census:
         return subject_count.take_census(self.select(prepared.columns, where), outline, some_keys)
+
+    def clustering(self, cluster: str, key: str, where: str) -> Clustering:
+        sizes = self.select({"g": cluster, "key": key}, where).distinct().groupBy("g").count()
+        # In parts, so that one query lists the clusters if they are few, and stays small if not.
+        sums = "count(*) AS n", "sum(count) AS pairs", "slice(collect_list(g), 1, 16) AS keys"
+        parts = sizes.groupBy(F.expr(f"xxhash64(g) & {LISTED - 1}")).agg(*map(F.expr, sums))
+        found = collect(parts)
+        count, keys = int(found["n"].sum()), np.sort(np.concatenate(list(found["keys"])))
+        return Clustering(
+            count, int(found["pairs"].sum()), keys if len(keys) == count <= LISTED else None
+        )
 
     def visits(self, key: str, time: str, most: int) -> tuple[list[Level], int, bool]:
         rows = self.select({"key": key, "time": time}).where("time IS NOT NULL")

@@ -1,0 +1,112 @@
+"""Errors that allow for clusters: against R's bootstrap, and what they must leave alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spark_qrsub import FitWarning, InputError, load, pipeline, quantreg
+from spark_qrsub.stats.inference import cluster_sums
+from tests.panels import visits
+from tests.reference import clusters
+
+TAUS = [0.25, 0.5, 0.75]
+
+
+@pytest.fixture(scope="module")
+def pupils():
+    """Each of 100 schools, 40 years and 3,000 pairs of pupils has an effect."""
+    rng, frame = np.random.default_rng(0), visits(6000)
+    frame = frame.assign(
+        school=frame.id // 60, pair=frame.id // 2, year=frame.id % 36 + frame.t // 2 - 1000
+    )
+    effects = (rng.normal(0, 0.5, 3000)[frame[name]] for name in ("school", "year", "pair"))
+    return frame.assign(y=frame.y + sum(effects), treated=frame.school % 2)
+
+
+@pytest.mark.parametrize("name", clusters.NAMES)
+def test_each_error_is_near_the_bootstraps(name):
+    frame, r = clusters.clustered_frame(name), pd.read_csv(clusters.HERE / "clusters.csv")
+    (subject, cluster, y, *terms), r = frame.columns, r[r.panel == name].reset_index()
+    fit = quantreg(frame, f"{y} ~ {' + '.join(terms)}", subject, cluster=cluster, tau=TAUS)
+    expected = np.sqrt(r.by_subject**2 + r.by_cluster**2 - r.by_both**2)
+    np.testing.assert_allclose(
+        fit.tidy().std_error, r.by_cluster if name == "egsingle" else expected, 0.25
+    )
+    shown = (
+        "by schoolid (60 clusters);" if name == "egsingle" else "firm (500 clusters) and year (10"
+    )
+    assert shown in " ".join(fit.summary().split())
+
+
+@pytest.mark.parametrize("cluster", ["school", "year", ["school", "year"]])
+def test_the_middle_is_the_sum_over_linked_pairs(pupils, cluster):
+    """Of a median alone, whose Jacobian cancels in the ratio to the errors by subject."""
+    rows = pupils[pupils.id % 7 == 0]
+    plain, fit = (quantreg(rows, "y ~ 1", "id", cluster=own) for own in (None, cluster))
+    psi = 0.5 - (rows.y.to_numpy() <= fit.tidy().estimate[0])
+    same = [np.equal.outer(*[rows[n].to_numpy()] * 2) for n in ("id", *np.atleast_1d(cluster))]
+    ratio = psi @ np.any(same, axis=0) @ psi / (psi @ same[0] @ psi)
+    assert fit.cov().iloc[0, 0] / plain.cov().iloc[0, 0] == pytest.approx(ratio, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "more", [{"size": 900}, {"refine": True}, {"size": 900, "penalty": "alasso"}]
+)
+def test_no_estimate_changes_and_every_test_follows(pupils, more, monkeypatch, tmp_path):
+    monkeypatch.setattr(pipeline, "_SMALL_ROWS", 0)
+    model = {"formula": "y ~ x + treated", "subject": "id", "tau": TAUS} | more
+    plain, fit = quantreg(pupils, **model), quantreg(pupils, **model, cluster="school")
+    assert fit.tidy().estimate.equals(plain.tidy().estimate) and fit.subsample.equals(
+        plain.subsample
+    )
+    assert (fit.tidy().std_error / plain.tidy().std_error)[::3].min() > 1.2
+    joint = fit.joint_cov().to_numpy()
+    assert np.linalg.eigvalsh(joint).min() > -1e-12
+    np.testing.assert_allclose(joint[3:6, 3:6], fit.cov(0.5), 1e-8, 1e-14)
+    assert fit.test("x@0.5 = 2").statistic[0] == pytest.approx(
+        (fit.tidy().estimate[4] - 2) ** 2 / joint[4, 4]
+    )
+    fit.save(tmp_path / "model.json")
+    assert (
+        load(tmp_path).summary() == fit.summary() and fit.__maketables_stat__("n_clusters") == 100
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The ar1 fit differs")
+@pytest.mark.parametrize(
+    ("cluster", "more"),
+    [("school", {"dither": 0.5}), ("pair", {}), (["school", "year"], {"corr": "ar1", "time": "t"})],
+)
+def test_a_refined_fit_has_the_errors_of_every_subjects(either, pupils, cluster, more, monkeypatch):
+    assert pupils.pair.nunique() > cluster_sums.LISTED
+    model = {"formula": "y ~ x + g + treated", "subject": "id", "cluster": cluster} | more
+    everyone = quantreg(pupils, **model, size=10**6)
+    monkeypatch.setattr(pipeline, "_SMALL_ROWS", 0)
+    refined = quantreg(either(pupils), **model, size=1500, refine=True)
+    np.testing.assert_allclose(refined.tidy().std_error, everyone.tidy().std_error, 0.07)
+
+
+def test_a_cluster_within_the_subject_adds_nothing(pupils):
+    plain = quantreg(pupils, "y ~ x", "pair")
+    pd.testing.assert_frame_equal(
+        quantreg(pupils, "y ~ x", "pair", cluster="id").tidy(), plain.tidy()
+    )
+
+
+def test_missing_single_and_few_clusters(pupils):
+    gaps = pupils.assign(school=pupils.school.mask(pupils.index < 3))
+    assert (
+        "3 rows where school is missing"
+        in quantreg(gaps, "y ~ x", "id", cluster="school").summary()
+    )
+    with pytest.raises(InputError, match="'one' has one value"):
+        quantreg(pupils.assign(one="a"), "y ~ x", "id", cluster="one")
+    with pytest.raises(InputError, match="one column, or two"):
+        quantreg(pupils, "y ~ x", "id", cluster=["school", "year", "pair"])
+    with pytest.warns(FitWarning, match="count for about 5 of equal size"):
+        few = quantreg(pupils.assign(state=pupils.school // 20), "y ~ x", "id", cluster="state")
+    assert "t on 4 df" in " ".join(few.summary().split())
+    with pytest.warns(
+        FitWarning, match=r"A few clusters decide the coefficient of I\(school < 2\),"
+    ):
+        quantreg(pupils, "y ~ x + I(school < 2)", "id", cluster="school")
