@@ -35,7 +35,6 @@ class Blocks(ABC):
 
     room = ROOM
     directions = 16  # the most that a quadratic form may have, being computed for every row
-    in_sql = False  # whether a pass under independence is several times cheaper than another
 
     @abstractmethod
     def gather(self, of_block: OfBlock, whole_subjects: bool) -> Piece:

@@ -60,7 +60,7 @@ def refine(
     """
     loop = _Loop(table, start, layout, options, buckets)
     walks = [_Walk(solution, loop) for solution in start.solutions]
-    if start.comparisons and table.in_sql and not options.literal:
+    if start.comparisons and not options.literal:
         loop.approach(walks)
     loop.finish(walks)
 

@@ -16,6 +16,7 @@ from spark_qrsub.stats.solver.solve import Solution
 
 _ALPHA_STEP = 0.02  # the most by which α may change, times the root's move in standard errors
 _ALPHA_ERROR = 0.003
+_CHANGED_SIDES = 0.004  # of the rows; if more have, a sample cannot show that α stayed
 _KERNEL = 2.5  # bandwidths
 
 
@@ -55,4 +56,6 @@ class Reading:
         one, two = (sample.updated(at).correlation.alpha for at in (self.plane.beta, solution.beta))
         moved = np.abs(solution.beta - self.plane.beta) / np.sqrt(np.diag(solution.rounded_cov))
         stepped = abs(equations.correlation.alpha - before.alpha) * max(moved.mean(), 1)
-        return abs(one - two) < _ALPHA_ERROR and stepped < _ALPHA_STEP
+        sides = [subjects.residual(at) > 0 for at in (self.plane.beta, solution.beta)]
+        close = np.mean(sides[0] != sides[1]) < _CHANGED_SIDES
+        return bool(close and abs(one - two) < _ALPHA_ERROR and stepped < _ALPHA_STEP)

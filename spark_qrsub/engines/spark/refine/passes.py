@@ -56,7 +56,7 @@ class _Passes(Blocks):
         self._with_clusters = partial(
             design_sql.never_null, mixed, table.design, doubles, [*time, *clusters]
         )
-        self.in_sql, self._stage, self._numbers = self._grouped.possible, stage, count(1)
+        self._stage, self._numbers = stage, count(1)
 
     def condense(self, request: Request) -> Condensed:
         if obstacle := self._grouped.obstacle(request):
