@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 from spark_qrsub import FitWarning, InputError, load, pipeline, quantreg
-from spark_qrsub.stats.inference import cluster_sums
+from spark_qrsub.stats.inference import cluster_sums, clustered
+from spark_qrsub.options import Options, Roles
+from dataclasses import replace
+from scipy.stats import norm
 from tests.panels import visits
 from tests.reference import clusters
 
@@ -39,19 +42,23 @@ def test_each_error_is_near_the_bootstraps(name):
 
 
 @pytest.mark.parametrize("cluster", ["school", "year", ["school", "year"]])
-def test_the_middle_is_the_sum_over_linked_pairs(pupils, cluster):
-    """Of a median alone, whose Jacobian cancels in the ratio to the errors by subject."""
-    rows = pupils[pupils.id % 7 == 0]
-    plain, fit = (quantreg(rows, "y ~ 1", "id", cluster=own) for own in (None, cluster))
-    psi = 0.5 - (rows.y.to_numpy() <= fit.tidy().estimate[0])
+def test_the_middle_is_the_sum_over_linked_pairs(pupils, cluster, monkeypatch):
+    monkeypatch.setattr(clustered, "_MOST_LEVERAGE", 0)  # without the small-sample correction
+    rows, options = pupils[pupils.id % 7 == 0].sort_values(["id", "y"]), Options()
+    table, stage = pipeline.prepare(rows, "y ~ z", Roles.checked(subject="id", cluster=cluster), options)
+    fit = pipeline.estimate_table(table, options, stage)[2]
+    panel, (root,) = fit.subjects.panel, fit.solutions
+    psi = norm.cdf(panel.residual(root.beta) / (root.narrowing * root.bandwidth.rows(panel.x))) - 0.5
+    moves = psi[:, None] * panel.x @ (fit.basis.to_raw @ root.inverse).T
     same = [np.equal.outer(*[rows[n].to_numpy()] * 2) for n in ("id", *np.atleast_1d(cluster))]
-    ratio = psi @ np.any(same, axis=0) @ psi / (psi @ same[0] @ psi)
-    assert fit.cov().iloc[0, 0] / plain.cov().iloc[0, 0] == pytest.approx(ratio, rel=0.04)
+    added = moves.T @ (np.any(same, axis=0) & ~same[0]) @ moves
+    np.testing.assert_allclose(fit.covariances[0] - replace(fit, clustered=None).covariances[0], added)
 
 
 @pytest.mark.parametrize(
     "more", [{"size": 900}, {"refine": True}, {"size": 900, "penalty": "alasso"}]
 )
+@pytest.mark.filterwarnings("ignore:The penalty's selection")
 def test_no_estimate_changes_and_every_test_follows(pupils, more, monkeypatch, tmp_path):
     monkeypatch.setattr(pipeline, "_SMALL_ROWS", 0)
     model = {"formula": "y ~ x + treated", "subject": "id", "tau": TAUS} | more
