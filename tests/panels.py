@@ -83,7 +83,7 @@ def layout_of(panel, intercept):
     return Layout(panel.subjects, panel.rows, waves, waves, intercept, panel.relative is not None)
 
 
-def fit_panel(panel, draw_seed=0, intercept=True, layout=None, **options):
+def fit_panel(panel, draw_seed=0, intercept=True, layout=None, start_rows=None, **options):
     """Of every subject, by the statistics alone; of fewer, by the pipeline. `layout` has changes.
 
     However small the panel, refining makes its passes, from as many rows as `size` subjects have.
@@ -92,7 +92,7 @@ def fit_panel(panel, draw_seed=0, intercept=True, layout=None, **options):
     if options.size >= panel.subjects:
         layout = replace(layout_of(panel, intercept), **changes)
         return estimate(panel, fit_pilot(panel, layout, options), layout, options)
-    start = min(options.size * panel.rows // panel.subjects, checked_table.START_ROWS)
+    start = start_rows or min(options.size * panel.rows // panel.subjects, checked_table.START_ROWS)
     with patch.object(pipeline, "_SMALL_ROWS", 0), patch.object(checked_table, "START_ROWS", start):
         table = table_of(panel, intercept, options)
         return fit_table(replace(table, layout=replace(table.layout, **changes)), options)

@@ -1,14 +1,15 @@
 """Errors that allow for clusters: against R's bootstrap, and what they must leave alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 from spark_qrsub import FitWarning, InputError, load, pipeline, quantreg
-from spark_qrsub.stats.inference import cluster_sums, clustered
 from spark_qrsub.options import Options, Roles
-from dataclasses import replace
-from scipy.stats import norm
+from spark_qrsub.stats.inference import cluster_sums, clustered
 from tests.panels import visits
 from tests.reference import clusters
 
@@ -45,14 +46,20 @@ def test_each_error_is_near_the_bootstraps(name):
 def test_the_middle_is_the_sum_over_linked_pairs(pupils, cluster, monkeypatch):
     monkeypatch.setattr(clustered, "_MOST_LEVERAGE", 0)  # without the small-sample correction
     rows, options = pupils[pupils.id % 7 == 0].sort_values(["id", "y"]), Options()
-    table, stage = pipeline.prepare(rows, "y ~ z", Roles.checked(subject="id", cluster=cluster), options)
+    table, stage = pipeline.prepare(
+        rows, "y ~ z", Roles.checked(subject="id", cluster=cluster), options
+    )
     fit = pipeline.estimate_table(table, options, stage)[2]
     panel, (root,) = fit.subjects.panel, fit.solutions
-    psi = norm.cdf(panel.residual(root.beta) / (root.narrowing * root.bandwidth.rows(panel.x))) - 0.5
+    psi = (
+        norm.cdf(panel.residual(root.beta) / (root.narrowing * root.bandwidth.rows(panel.x))) - 0.5
+    )
     moves = psi[:, None] * panel.x @ (fit.basis.to_raw @ root.inverse).T
     same = [np.equal.outer(*[rows[n].to_numpy()] * 2) for n in ("id", *np.atleast_1d(cluster))]
     added = moves.T @ (np.any(same, axis=0) & ~same[0]) @ moves
-    np.testing.assert_allclose(fit.covariances[0] - replace(fit, clustered=None).covariances[0], added)
+    np.testing.assert_allclose(
+        fit.covariances[0] - replace(fit, clustered=None).covariances[0], added
+    )
 
 
 @pytest.mark.parametrize(

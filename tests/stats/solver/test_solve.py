@@ -11,6 +11,7 @@ from spark_qrsub.stats.refine import passes
 from spark_qrsub.stats.solver import newton
 from spark_qrsub.stats.solver.correlation import Correlation
 from spark_qrsub.stats.solver.equations import Equations
+from spark_qrsub.stats.solver.smoothing_bias import WIDEST
 from spark_qrsub.study.scenarios import SCENARIOS, Scenario, skewed_panel
 from tests.panels import STRUCTURES, errors, exact_quantreg, fit_panel, to_panel, visits
 
@@ -31,10 +32,13 @@ powers = st.integers(-6, 6).map(lambda k: 1.7 * 10.0**k)
 )
 def test_units_and_origins_change_the_fit_as_algebra_says(a, b, shift, lift, corr, tau, more):
     """y' = a (y + lift) and x' = -b (x + shift)."""
-    x = PANEL.x.copy()
+    # Refining starts from all rows here, since a sample of them is chosen by their values.
+    options = {"corr": corr, "tau": tau, "size": 300, "start_rows": PANEL.rows} | more
+    before, x = fit_panel(PANEL, **options), PANEL.x.copy()
+    # The guard watches the intercept, so a fit that it narrowed depends a little on x's origin.
+    shift *= before.solutions[0].narrowing == WIDEST
     x[:, 1] = -b * (x[:, 1] + shift)
-    moved = replace(PANEL, x=x, y=a * (PANEL.y + lift))
-    before, after = (fit_panel(p, corr=corr, tau=tau, size=300, **more) for p in (PANEL, moved))
+    after = fit_panel(replace(PANEL, x=x, y=a * (PANEL.y + lift)), **options)
     back = np.array([[1, -b * shift, 0], [0, -b, 0], [0, 0, 1]]) / a
     beta = back @ after.coefficients[0] - [lift, 0, 0]
     assert np.all(np.abs(beta - before.coefficients[0]) < 1e-6 * errors(before)[0])
