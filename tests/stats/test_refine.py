@@ -213,7 +213,7 @@ def test_many_terms_with_little_room_still_converge(monkeypatch):
     x = np.eye(levels)[rng.integers(levels, size=(30_000, 4))]
     x[:, :, 0] = 1
     panel = Panel.balanced(x, rng.normal(size=(30_000, 4)))
-    monkeypatch.setattr(blocks.Blocks, "room", 3.3e6)  # some 10,000 rows
+    monkeypatch.setattr(blocks.Blocks, "room", 2.1e6)  # some 6,500 rows, and 1,024 buckets
     fit = fit_panel(panel, tau=TAUS, size=2000, refine=True)
     full = fit_panel(panel, tau=TAUS, size=10**6)
     assert np.all(np.abs(fit.coefficients - full.coefficients) < 0.2 * errors(full))
