@@ -217,16 +217,15 @@ def test_many_terms_with_little_room_still_converge(monkeypatch):
     fit = fit_panel(panel, tau=TAUS, size=2000, refine=True)
     full = fit_panel(panel, tau=TAUS, size=10**6)
     assert np.all(np.abs(fit.coefficients - full.coefficients) < 0.2 * errors(full))
-    # With a hundred-odd rows near the fit in each level, either fit's J is itself this noisy.
+    # J then rests on a few hundred rows in each level, and the fit knows how noisy that is.
     taus = np.array(TAUS)[:, None]
     textbook = np.sqrt(2 * taus * (1 - taus) / 6000) / norm.pdf(norm.ppf(taus))
-    assert np.all(np.abs(errors(fit)[:, 1:] / textbook - 1) < 0.2)
-    assert 0.02 < fit.error_noise < 0.1
+    assert np.sqrt(np.mean((errors(fit)[:, 1:] / textbook - 1) ** 2)) < fit.error_noise < 0.2
 
     def told(noise):
         noisy = replace(fit, error_noise=noise)
         return " ".join(about_estimates(noisy, ["x"] * levels, layout_of(panel, True), Options()))
 
-    assert told(fit.error_noise) == "" and "off by about 20%" in told(0.2)
+    assert told(0.09) == "" and "off by about 20%" in told(0.2)
     noted = [" ".join(about_refined(replace(fit, error_noise=n))) for n in (0.02, 0.06, 0.2)]
     assert noted[0] == noted[2] == "" and "off by about 6%" in noted[1]

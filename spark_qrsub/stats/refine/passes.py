@@ -32,15 +32,16 @@ from spark_qrsub.stats.solver.bandwidth import (
     residual_scale,
 )
 from spark_qrsub.stats.solver.equations import Equations, invert, sandwich
-from spark_qrsub.stats.solver.newton import not_converged
-from spark_qrsub.stats.solver.smoothing_bias import NARROWEST, STEP, WIDEST, guarded
-from spark_qrsub.stats.solver.solve import Solution, settle, solve_at
+from spark_qrsub.stats.solver.newton import find_root, not_converged
+from spark_qrsub.stats.solver.smoothing_bias import guarded
+from spark_qrsub.stats.solver.solve import Solution, settle, solve_at, with_sandwich
 
 _MOST_PASSES = 16
 _NOISE = 0.05  # standard errors that returning only some of the near rows may add to a term
 _ERROR_NOISE = 0.02  # and the share that it may add to a standard error, while there is room
 _MASKED = 0.75  # of what the buckets add to that: less is not worth a pass
 _HOPEFUL = 0.3  # as `_NOISE`, below which a pass is worth solving in full
+_SLOW = 0.8  # of the noise before it: a pass that leaves more has stalled
 _TIED_LEEWAY = 4  # times `_NOISE`
 _BLURRED, _UNBLURRING_ROUNDS = 2.5, 2  # times a row's proper bandwidth
 _ALPHA_PASSES = 4
@@ -129,11 +130,8 @@ class _Loop:
             if any(walk.stalled for walk in moving):
                 if self.has_room(len(moving)):
                     self.rows *= 3
-                elif not self.smoothed:
-                    self.smoothed = True
                 else:
-                    for walk in moving:
-                        walk.narrow()
+                    self.smoothed = True
             # A first pass is the last only if it can return a good share of the table.
             far = self.planner.layout.rows > _ONE_PASS * self.rows
             self._pass(moving, rough=far and self.passes == 0)
@@ -193,19 +191,21 @@ class _Walk:
         self.loop = loop
         self.solution = _for_table(start, loop.start, loop.planner.layout)
         self.error = start.cov  # the covariance of `solution.beta` about the table's root
-        self.widest = WIDEST
+        self.settled = False  # whether `solution` has its own bandwidth, and is guarded
         self.pile_width = _pile_width(start, loop.start.subjects.panel) if start.tied else 0.0
         self.full: Solution | None = None  # the unpenalized solution, once there is a penalty
         self.penalty: Penalty | None = None
         self.reading: Reading | None = None
         self.summed: Summed | None = None  # at `solution`
         self.passes, self.done, self.stalled = 0, False, False
+        self.noise = np.inf  # in the worst term after the last pass, in standard errors
         self.error_noise = 0.0  # relative, in the worst standard error, from the near rows
 
     def plane(self) -> Plane:
         s, spread = self.solution, _MARGIN**2 * self.error + 0.1 * self.solution.rounded_cov
         # Far from the root only a share of the near rows come back, so smooth over more of them.
         bandwidth = s.bandwidth.given(s.cov + self.error / 100)
+        bandwidth = s.bandwidth if self.frozen else bandwidth
         if self.full is not None:
             bandwidth, spread = s.bandwidth, spread + 0.1 * self.full.cov
         if isinstance(s.bandwidth, Bandwidth):
@@ -217,16 +217,17 @@ class _Walk:
         ramp = float(np.hypot(self.loop.planner.dither, self.pile_width))
         return Plane(s.tau, s.beta, s.correlation, bandwidth, s.narrowing, spread, ramp)
 
-    def narrow(self) -> None:
-        """When the driver has no room for more rows, fewer must matter."""
-        self.widest = max(min(self.widest, self.solution.narrowing) / STEP, NARROWEST)
+    @property
+    def frozen(self) -> bool:
+        """Without room for more rows, the noise falls only if the bandwidth stays as it is."""
+        return self.loop.smoothed and self.settled
 
     def penalize(self, beta: np.ndarray, penalty: Penalty) -> None:
         """The last pass may serve again, if the penalty moves the root little."""
         assert self.reading is not None
         self.full, self.penalty = self.solution, penalty
         self.solution, self.error = replace(self.full, beta=beta), self.full.cov
-        self.passes, self.done, self.stalled = 0, False, False
+        self.passes, self.done, self.stalled, self.noise = 0, False, False, np.inf
         if self.reading.reach_used(beta) < 1:
             self.advance(self.reading)
 
@@ -244,9 +245,8 @@ class _Walk:
                 solution = _unblurred(equations, solution, reading.probes)
             noise = self._noise(equations, solution)
             last = not equations.rough and reading.reach_used(solution.beta) < 1
-            last = last and (
-                noise < _HOPEFUL or self.pile_width > 0 or reading.near_floor(solution)
-            )
+            floored = self.loop.smoothed or self.pile_width > 0 or reading.near_floor(solution)
+            last = last and (noise < _HOPEFUL or floored)
             if last:
                 solution = self._in_full(equations, solution)
                 noise = self._noise(equations, solution)
@@ -262,25 +262,29 @@ class _Walk:
             self.error, last = self.error + plane.spread + solution.cov, False
         steady = self.error_noise < max(_ERROR_NOISE, _MASKED * self.loop.middle_noise)
         precise = noise < _NOISE and (steady or not reading.room)
-        self.solution, self.done = solution, last and precise
+        self.solution, self.settled, self.done = solution, last, last and precise
         if self.pile_width or solution.tied:
             self.pile_width = _pile_width(solution, equations.panel)
         # On a pile of ties α jumps with every move, so it is not waited for without end.
         whole = self.loop.start.subjects.panel
         self.done &= self.passes >= _ALPHA_PASSES or reading.alpha_holds(solution, whole)
-        self.stalled = last and not precise and (noise < _NOISE or reading.near_floor(solution))
+        floored = last and (noise < _NOISE or reading.near_floor(solution))
+        self.stalled, self.noise = not precise and (floored or noise > _SLOW * self.noise), noise
 
     def _in_full(self, equations: CondensedEquations, solution: Solution) -> Solution:
         to_raw, bandwidth = self.loop.to_raw, solution.bandwidth
         if self.full is not None and self.penalty is not None:
-            full = replace(self.full, narrowing=min(self.full.narrowing, self.widest))
-            full = full if isinstance(bandwidth, Bandwidth) else self.full
-            return penalized(equations, full, solution.beta, self.penalty, to_raw)
+            return penalized(equations, self.full, solution.beta, self.penalty, to_raw)
         if isinstance(bandwidth, PaperBandwidth):
             return solution
+        if self.frozen:
+            before, h = self.solution, equations.widths(bandwidth)
+            beta = find_root(equations, before.beta, before.narrowing * h)
+            solution = with_sandwich(equations, bandwidth, h, beta, None, before.narrowing)
+            return replace(solution, unbalanced=before.unbalanced, tied=before.tied)
         bandwidth = _afresh(bandwidth, equations, solution.beta)
         solution = settle(equations, bandwidth, solution.beta, free_rounds=0)
-        return guarded(equations, replace(solution, narrowing=self.widest), to_raw)
+        return guarded(equations, solution, to_raw)
 
     def _noise(self, equations: CondensedEquations, solution: Solution) -> float:
         """What returning only some near rows did to the worst term, in standard errors.
