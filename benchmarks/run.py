@@ -19,7 +19,7 @@ from benchmarks.peers import PEERS
 from benchmarks.tables import path_of
 
 RESULTS = Path(__file__).parent / "results"
-FASTEST = ("pinball_pfn", "r_quantreg")
+FASTEST = ("pinball_pfn", "r_quantreg")  # the first on numbers, the second on factors
 # part: our module, and the peers for each case. Ratios are taken within one part's run.
 PARTS = {
     "spark": (
@@ -28,7 +28,7 @@ PARTS = {
     ),
     "local": (
         "local",
-        {"refined": PEERS, "refined_nine": FASTEST[:1], "flights_factors": FASTEST[:1]},
+        {"refined": PEERS, "refined_nine": ["pinball_pfn"], "flights_factors": ["r_quantreg"]},
     ),
 }
 
@@ -69,14 +69,18 @@ def measure(module, *args, limit=None):
 def run(part, args):
     module, rivals = PARTS[part]
     runs = measure(module, args.scale, args.repeats, *args.cases)[0]
+    results = RESULTS / f"{part}.json"
     if args.cases:
-        return
+        rivals = {case: names for case, names in rivals.items() if case in args.cases}
+        earlier = json.loads(results.read_text()) if results.exists() else {"scale": None}
+        kept = earlier["runs"] if earlier["scale"] == args.scale else []
+        runs += [run for run in kept if run["case"].removeprefix("floor_") not in args.cases]
     for case, names in rivals.items():
         table = path_of("flights" if case.startswith("flights") else "base", args.scale)
         for name in names:
-            results, timed_out = measure("peers", name, table, case, limit=args.limit)
+            found, timed_out = measure("peers", name, table, case, limit=args.limit)
             outcome = f"over {args.limit} s" if timed_out else "failed"
-            runs += results or [{"case": case, "peer": name, "unfinished": outcome}]
+            runs += found or [{"case": case, "peer": name, "unfinished": outcome}]
     machine = {
         "cores": os.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 2**30),
@@ -85,12 +89,12 @@ def run(part, args):
     }
     document = json.dumps({"scale": args.scale, "machine": machine, "runs": runs})
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{part}.json").write_text(document.replace('}, {"', '},\n{"') + "\n")
+    results.write_text(document.replace('}, {"', '},\n{"') + "\n")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="only these of ours, and no results file")
+    parser.add_argument("cases", nargs="*", help="only these, with their floors and peers")
     parser.add_argument("--part", choices=PARTS, help="only this engine")
     parser.add_argument("--scale", type=float, default=1, help="of 10M rows")
     parser.add_argument("--repeats", type=int, default=3)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula.design import Design
+from spark_qrsub.formula.design import Design, Growing
 from spark_qrsub.formula.variable import Level, Variable
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.stats.inference.joint import Joint
@@ -55,7 +55,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Growing):
     formula: str
     roles: Roles
     options: Options

@@ -6,8 +6,9 @@ Spark carries a factor as one column. It is expanded here, on the few rows that 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from spark_qrsub.options import Roles
 from spark_qrsub.stats.matrix import LEAST_SPARSE, Matrix
 
 _MANY_COLUMNS = 8  # a block of so many is stored as a position and a value
+
+
+class Growing:
+    """A dataclass that gains fields. An older pickle's missing ones take their defaults."""
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        self.__init__(**{f.name: state[f.name] for f in fields(self) if f.name in state})
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class Learned:
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(Growing):
     numbers: tuple[Variable, ...]
     factors: tuple[Factor, ...]
     columns: tuple[Column, ...]

@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from spark_qrsub import InputError, load
 from spark_qrsub.files.spreadsheet import to_csv
+from spark_qrsub.formula.variable import inputs_of
 
 # Written by the first release. It is never regenerated: every later version must open it.
 RELEASED = Path(__file__).parents[1] / "reference" / "model-v1.json"
@@ -89,3 +91,15 @@ def test_csv_text_is_never_a_spreadsheet_formula():
     frame = pd.DataFrame({"term": ["=A1", "@x", " +1+1", "-5", "a=b"], "estimate": -1.5})
     cells = [line.split(",") for line in to_csv(frame).splitlines()[1:]]
     assert cells == [[text, "-1.5"] for text in ("'=A1", "'@x", "' +1+1", "-5", "a=b")]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_fit_that_a_release_pickled_still_opens(version):
+    fit = pickle.loads(RELEASED.with_name(f"fit-v{version}.pickle").read_bytes())
+    saved = load(RELEASED.with_name(f"model-v{version}.json"))
+    assert fit.summary() == saved.summary()
+    names = inputs_of(saved._model.design.variables)
+    rows = pd.read_csv(RELEASED.with_name("model-v2-predictions.csv")).loc[:, :"g"]
+    rows = rows.assign(**{name: 2 for name in names if name not in rows})
+    pd.testing.assert_frame_equal(fit.predict_pandas(rows), saved.predict_pandas(rows))
+    assert fit.predict_pandas(rows).filter(regex="^q").notna().any().all()
