@@ -194,7 +194,7 @@ EXPERIMENTS = {
         comparing.tabulate,
     ),
     "clusters": Experiment(
-        "tests of a treatment that is given by cluster", 600, clusters.replicate, clusters.tabulate
+        "tests of a treatment that is given by cluster", 400, clusters.replicate, clusters.tabulate
     ),
     "inflation": Experiment(
         "the size of Wald tests of 5 to 200 terms", 80, inflation.replicate, inflation.tabulate

@@ -103,3 +103,12 @@ def test_a_fit_that_a_release_pickled_still_opens(version):
     rows = rows.assign(**{name: 2 for name in names if name not in rows})
     pd.testing.assert_frame_equal(fit.predict_pandas(rows), saved.predict_pandas(rows))
     assert fit.predict_pandas(rows).filter(regex="^q").notna().any().all()
+
+
+def test_the_third_format_still_opens():
+    """Neither the model nor what it then predicted is ever regenerated."""
+    fit = load(RELEASED.with_name("model-v3.json"))
+    assert "clustered by school (40 clusters)" in fit.summary()
+    then = pd.read_csv(RELEASED.with_name("model-v3-predictions.csv"))
+    now = fit.predict_pandas(then[["x", "z", "g"]], interval=0.95)
+    pd.testing.assert_frame_equal(now, then, rtol=1e-9)
