@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from spark_qrsub.errors import InputError
 from spark_qrsub.formula.variable import Variable, inputs_of
 from spark_qrsub.model import Model, checked_level
 from spark_qrsub.options import quantile_names
+from spark_qrsub.options.kinds import SWITCH
+from spark_qrsub.postestimation import calibration, effects
+from spark_qrsub.postestimation.groups import Grouped, by_columns
 from spark_qrsub.readers.missing_in_pandas import without_na
 from spark_qrsub.readers.names import fold
 from spark_qrsub.table import prediction
@@ -27,53 +31,70 @@ if TYPE_CHECKING:
 
 
 def predict_on_spark(
-    model: Model, df: Any, prefix: str, unseen: str, interval: float | None
+    model: Model, df: Any, prefix: str, unseen: str, interval: float | None, centile: bool
 ) -> DataFrame:
     from spark_qrsub.engines.spark.convert.spark_frame import for_prediction
     from spark_qrsub.engines.spark.predict.quantiles import predict
     from spark_qrsub.readers.missing import extend_masked
 
     names, level = quantile_names(prefix, model.options.tau), _level(interval)
-    frame = for_prediction(df, model.design.variables)
+    more = _for_centile(model, centile)
+    frame = for_prediction(df, [*model.design.variables, *more])
     return extend_masked(
-        frame, model.na, *_inputs(model), lambda rows: predict(rows, model, names, unseen, level)
+        frame,
+        model.na,
+        *_inputs(model, more),
+        lambda rows: predict(rows, model, names, unseen, level, bool(more)),
     )
 
 
 def predict_in_memory(
-    model: Model, df: Any, prefix: str, unseen: str, interval: float | None
+    model: Model, df: Any, prefix: str, unseen: str, interval: float | None, centile: bool
 ) -> pd.DataFrame:
     if is_spark(df) or is_pandas_on_spark(df):
         raise InputError("predict_pandas takes a table in memory. For one on Spark, use predict.")
     frame = df if isinstance(df, pd.DataFrame) else chosen_columns(df, every)[0]
     names, level = quantile_names(prefix, model.options.tau), _level(interval)
-    names = prediction.output_names(names, level is not None, list(map(str, frame.columns)))
-    source = prediction.for_design(_in_memory(model, frame), model.design)
+    more, present = _for_centile(model, centile), list(map(str, frame.columns))
+    names = prediction.output_names(names, level is not None, bool(more), present)
+    source = prediction.for_design(_in_memory(model, frame, more), model.design, more)
     if prediction.refuses_unseen(unseen) and (
         new := prediction.an_unseen_level(source, model.design)
     ):
         raise InputError(prediction.unseen_message(new[0]) + text_of(new[1]))
-    return frame.assign(
-        **dict(zip(names, in_memory.quantiles(source, model, level).T, strict=True))
-    )
+    columns = in_memory.predict(source, model, level, bool(more))
+    return frame.assign(**dict(zip(names, columns, strict=True)))
+
+
+def average_effects(model: Model, df: Any, of: Any, by: Any, level: float) -> Grouped:
+    asked, names, weights = effects.asked_for(model, of), by_columns(by), model.roles.weights
+    checked_level(level)
+    try:
+        source = _source(model, df, _weight(weights), names)
+        prediction.weight_of(source, weights)
+    except InputError as error:
+        if f"no column {weights!r}" not in str(error):
+            raise
+        raise InputError(
+            f"Effects are averaged with the fit's weights, and the table has no column {weights!r}."
+            " Add it: a column of ones weighs all rows alike."
+        ) from None
+    return effects.effects(model, source, asked, names, level)
+
+
+def score_by(model: Model, df: Any, by: Any, weights: str | None) -> Grouped:
+    names, more = by_columns(by), [model.response, *_weight(weights)]
+    source = _source(model, df, more, names, calibration.cluster_columns(model))
+    return calibration.calibration(model, source, names, weights)
 
 
 def score(model: Model, df: Any, weights: str | None) -> pd.DataFrame:
-    more = [model.response, *([] if weights is None else [Variable.named(weights)])]
-    source = (
-        _on_spark(model, df, *more)
-        if is_spark(df) or is_pandas_on_spark(df)
-        else _in_memory(model, df, *more)
-    )
-    source = prediction.for_design(source, model.design, [model.response])
+    source = _source(model, df, [model.response, *_weight(weights)])
     found = engine_for(df).fitness(
         source, model, prediction.outcome_of(source, model.response, weights)
     )
     if found is None:
-        why = "each lacks the response, the weight or an input"
-        if new := prediction.an_unseen_level(source, model.design):
-            why = f"the model has not seen the level {new[1]!r} of {new[0].variable.text}"
-        raise InputError(f"No row can be scored: {why}.")
+        raise prediction.nothing_scored(source, model.design)
     return pd.DataFrame(
         {
             "tau": model.options.tau,
@@ -90,17 +111,57 @@ def _level(interval: float | None) -> float | None:
     return None if interval is None else checked_level(interval, "interval")
 
 
-def _on_spark(model: Model, df: Any, *more: Variable) -> Source:
+def _for_centile(model: Model, centile: bool) -> list[Variable]:
+    """What a centile needs besides the design."""
+    if not SWITCH.check("centile", centile):
+        return []
+    if len(model.options.tau) < 3:
+        raise InputError(
+            f"A centile needs at least three quantiles, and the model has {len(model.options.tau)}."
+            " Fit again with more, as with tau=[0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]."
+        )
+    return [model.response]
+
+
+def _weight(name: str | None) -> list[Variable]:
+    return [] if name is None else [Variable.named(name)]
+
+
+def _source(
+    model: Model,
+    df: Any,
+    more: Sequence[Variable],
+    by: Sequence[str] = (),
+    optional: Sequence[str] = (),
+) -> Source:
+    """Where the table is, and `for_design`."""
+    read = _on_spark if is_spark(df) or is_pandas_on_spark(df) else _in_memory
+    source = read(model, df, more, by, optional)
+    present = set(map(fold, source.names))
+    source = source.with_one_spelling([*by, *(name for name in optional if fold(name) in present)])
+    return prediction.for_design(source, model.design, more)
+
+
+def _on_spark(
+    model: Model, df: Any, more: Sequence[Variable], by: Sequence[str], optional: Sequence[str]
+) -> Source:
     from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
     from spark_qrsub.engines.spark.convert.spark_frame import for_prediction
     from spark_qrsub.readers.missing import masked
 
-    return SparkSource(masked(for_prediction(df, ()), model.na, *_inputs(model, *more)))
+    numbers, used = _inputs(model, more)
+    return SparkSource(masked(for_prediction(df, ()), model.na, numbers, [*used, *by, *optional]))
 
 
-def _in_memory(model: Model, df: Any, *more: Variable) -> MemorySource:
-    numbers, used = _inputs(model, *more)
-    needed = inputs_of([*model.design.variables, *more])
+def _in_memory(
+    model: Model,
+    df: Any,
+    more: Sequence[Variable],
+    by: Sequence[str] = (),
+    optional: Sequence[str] = (),
+) -> MemorySource:
+    numbers, used = _inputs(model, more)
+    needed, used = [*inputs_of([*model.design.variables, *more]), *by], [*used, *optional]
 
     def choose(names: list[str]) -> list[int]:
         """An absent id or time is left for its panel term to refuse."""
@@ -114,7 +175,7 @@ def _in_memory(model: Model, df: Any, *more: Variable) -> MemorySource:
     return MemorySource(frame_of(list(frame.columns), columns, len(frame)))
 
 
-def _inputs(model: Model, *more: Variable) -> tuple[list[str], list[str]]:
+def _inputs(model: Model, more: Sequence[Variable]) -> tuple[list[str], list[str]]:
     """The columns that are read as numbers, and all that are read."""
     design = model.design
     variables = [*design.variables, *more]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from spark_qrsub.model import Model
 from spark_qrsub.options.kinds import SWITCH
 from spark_qrsub.postestimation import comparisons
 from spark_qrsub.postestimation.curves import curves
+from spark_qrsub.postestimation.groups import Grouped
 from spark_qrsub.postestimation.hypothesis import tau_position
 from spark_qrsub.report.regression_table import InTables
 from spark_qrsub.report.summary import Summary
@@ -24,6 +25,14 @@ from spark_qrsub.report.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pyspark.sql import DataFrame
+
+_PLOTS_TAKING = {
+    "x": ("curves",),
+    "at": ("curves",),
+    "by": ("curves", "effects", "calibration"),
+    "df": ("effects", "calibration"),
+    "of": ("effects",),
+}
 
 
 class Fit(InTables):
@@ -139,6 +148,31 @@ class Fit(InTables):
         """
         return curves(self._model, x, by, at, level).table()
 
+    def effects(
+        self,
+        df: DataFrame | pd.DataFrame,
+        of: str | Sequence[str] | Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each column's average effect on the fitted quantiles, over the rows of a table.
+
+        A number gets its slope, through any spline, log or interaction. A factor gets each level's
+        contrast with the reference, and a 0/1 column that of 1 with 0. The average takes the
+        fit's weights. It is not the effect on the population's own quantile.
+
+        Args:
+            df: The rows to average over, on Spark or in memory. They need no response.
+            of: A column or a list of them; by default all that the formula uses.
+                {"age": (30, 40)} asks for the change from 30 to 40, and None for the usual effect.
+            by: A column or a list of them, for an average within each group.
+            level: Of the confidence intervals.
+
+        Returns:
+            `tau, term, contrast`, the columns of `by`, and `tidy`'s from `estimate` on.
+        """
+        return _told(applying.average_effects(self._model, df, of, by, level))
+
     def predict(
         self,
         df: DataFrame | pd.DataFrame,
@@ -146,6 +180,7 @@ class Fit(InTables):
         prefix: str = "q",
         unseen: str = "null",
         interval: float | None = None,
+        centile: bool = False,
     ) -> DataFrame:
         """A Spark DataFrame of the table, with a column for each τ: q25, q50, q97_5.
 
@@ -155,8 +190,12 @@ class Fit(InTables):
 
         With interval=0.95, each has q50_low and q50_high beside it: the confidence interval of the
         fitted quantile, not a range for new observations.
+
+        With centile=True, `centile` (0 to 100) and `z_score` say where each row's own response
+        lies among its quantiles. Outside them they are the outermost τ's, and `beyond` is "below"
+        or "above". That needs the response in the table, and at least three τ.
         """
-        return applying.predict_on_spark(self._model, df, prefix, unseen, interval)
+        return applying.predict_on_spark(self._model, df, prefix, unseen, interval, centile)
 
     def predict_pandas(
         self,
@@ -165,41 +204,75 @@ class Fit(InTables):
         prefix: str = "q",
         unseen: str = "null",
         interval: float | None = None,
+        centile: bool = False,
     ) -> pd.DataFrame:
         """`predict` without Spark, for a pandas, polars or Arrow table.
 
         The result is a new pandas frame, in the table's order and with its index. Null is NaN.
         """
-        return applying.predict_in_memory(self._model, df, prefix, unseen, interval)
+        return applying.predict_in_memory(self._model, df, prefix, unseen, interval, centile)
 
-    def score(self, df: DataFrame | pd.DataFrame, *, weights: str | None = None) -> pd.DataFrame:
+    def score(
+        self,
+        df: DataFrame | pd.DataFrame,
+        *,
+        weights: str | None = None,
+        by: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
         """`tau, pinball_loss, share_below, rows, skipped, r1` for the predictions on a table.
 
         `r1` is the share of the loss removed, against the best constant for that same table.
         It is computed where the table is: on Spark, or in memory.
+
+        With `by`, a column or a list of them, there is a row for each τ and group. In place of
+        `r1` it has `share_low, share_high`: the share's 95% interval, clustered by subject. They
+        are NaN, with a warning, if the table lacks the subject's columns.
         """
-        return applying.score(self._model, df, weights)
+        if by is None:
+            return applying.score(self._model, df, weights)
+        return _told(applying.score_by(self._model, df, by, weights))
 
     def plot(
         self,
         kind: str = "coefficients",
         *,
         x: str | None = None,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
+        df: DataFrame | pd.DataFrame | None = None,
+        of: str | Sequence[str] | Mapping[str, Any] | None = None,
     ) -> Figure:
-        """Draw the "coefficients" against τ, the λ "path", the inclusion "probabilities", or the
-        fitted "curves", which take `x`, `by` and `at` as the method `curves` does."""
+        """Draw one of these kinds, as a matplotlib figure.
+
+        - "coefficients": against τ.
+        - "curves": the fitted quantiles, with `x`, `by` and `at` as in `curves`.
+        - "effects": against τ, with `df`, `of` and `by` as in `effects`.
+        - "calibration": the share of rows below each quantile, with `df` and `by` as in `score`.
+        - "path": the coefficients along λ.
+        - "probabilities": those of inclusion.
+        """
+        from spark_qrsub.report import by_tau
         from spark_qrsub.report.growth_chart import growth_chart
         from spark_qrsub.report.plots import plot
 
+        model, response = self._model, self._model.response.text
+        for name, given in {"x": x, "by": by, "at": at, "df": df, "of": of}.items():
+            if given is not None and kind not in _PLOTS_TAKING[name]:
+                takers = " or ".join(f'plot("{own}")' for own in _PLOTS_TAKING[name])
+                raise InputError(f"{name} is for {takers}, not for {kind!r}.")
+        if df is None and kind in _PLOTS_TAKING["df"]:
+            raise InputError(f'Give the table, as in plot("{kind}", df=table).')
         if kind == "curves":
             if x is None:
                 raise InputError('Name the column to draw along, as in plot("curves", x="age").')
-            return growth_chart(curves(self._model, x, by, at, 0.95), self._model.response.text)
-        if any(given is not None for given in (x, by, at)):
-            raise InputError('x, by and at are for plot("curves").')
-        return plot(kind, self._model, self._subsample)
+            return growth_chart(curves(model, x, by, at, 0.95), response)
+        if kind == "effects":
+            found = applying.average_effects(model, df, of, by, 0.95)
+            return by_tau.effects_plot(_told(found), found.by, response)
+        if kind == "calibration":
+            found = applying.score_by(model, df, by, None)
+            return by_tau.calibration_plot(_told(found), found.by, response)
+        return plot(kind, model, self._subsample)
 
     def report(self) -> str:
         """One self-contained HTML page: the summary, the plots and the settings of the run."""
@@ -212,7 +285,7 @@ class Fit(InTables):
         model_file.save(self._model, os.fspath(path))
 
 
-def _told(answer: comparisons.Answer) -> pd.DataFrame:
+def _told(answer: comparisons.Answer | Grouped) -> pd.DataFrame:
     for caution in answer.cautions:
         warnings.warn(caution, FitWarning, stacklevel=3)
     return answer.table

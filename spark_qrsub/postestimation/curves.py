@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-import datetime as dt
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spark_qrsub import limits
-from spark_qrsub.engines.memory import predict
-from spark_qrsub.engines.memory.source import MemorySource
 from spark_qrsub.errors import InputError
-from spark_qrsub.formula.design import Design
-from spark_qrsub.formula.variable import Level
 from spark_qrsub.model import Model, checked_level
+from spark_qrsub.postestimation import settings
+from spark_qrsub.postestimation.settings import levels_of
 from spark_qrsub.stats.inference.bands import pointwise
 from spark_qrsub.stats.inference.fitted import fitted_quantiles
-from spark_qrsub.table.transforms.schedule import apply_steps
 
 _POINTS = 50
 _OWN_COLUMNS = ("tau", "estimate", "conf_low", "conf_high")
-_DATED = ("date", "clock", "instant")  # the readings that count days since 1970
-_DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
 
 
 @dataclass(frozen=True)
@@ -54,15 +47,11 @@ class Curves:
 
 def curves(model: Model, x: Any, by: Any, at: Any, level: float) -> Curves:
     design, critical = model.design, pointwise(checked_level(level), model.clusters - 1)
-    columns = list(dict.fromkeys(name for v in design.variables for name in v.row_inputs))
     at = {} if at is None else at
     if not isinstance(at, Mapping):
         raise InputError(f"at must map columns to values, as in at={{'age': 40}}; got {at!r}.")
     varied = [x] if by is None else [by, x]
-    for name in (*varied, *at):
-        if not isinstance(name, str) or name not in columns:
-            shown = ", ".join(map(repr, columns[:30])) or "none"
-            raise InputError(f"The formula's terms use no column {name!r}. They use {shown}.")
+    columns = settings.used_columns(design, [*varied, *at])
     if x == by:
         raise InputError(f"x and by must be different columns; got {x!r} twice.")
     values = {
@@ -80,18 +69,18 @@ def curves(model: Model, x: Any, by: Any, at: Any, level: float) -> Curves:
     rows = math.prod(map(len, values.values()))
     if rows * (len(design.columns) + len(model.options.tau)) > limits.CURVE_VALUES:
         raise InputError(f"The curves would have {rows:,} points. Choose fewer values with at=.")
-    values = {name: [_shown(model, name, value) for value in own] for name, own in values.items()}
-    numbers, codes = _variables(
-        design, pd.DataFrame(product(*values.values()), columns=list(values))
-    )
-    matrix = design.matrix(rows, numbers, codes)
+    typed = {n: [settings.in_own_type(design, n, one) for one in own] for n, own in values.items()}
+    values = {name: own if levels_of(model, name) else typed[name] for name, own in values.items()}
+    grid = pd.DataFrame(product(*typed.values()), columns=list(typed))
+    numbers = settings.variables_at(design, design.variables, grid, "at")
+    matrix = design.matrix(rows, numbers, numbers[len(design.numbers) :])
     offset = sum((numbers[k] for k in design.offsets), np.zeros(rows))
     fitted = fitted_quantiles(matrix, model.coefficients, model.covariances, model.tied, critical)
     return Curves(
         x,
         by,
         values,
-        bool(_levels(model, x)) or isinstance(values[x][0], str),
+        bool(levels_of(model, x)) or isinstance(values[x][0], str),
         np.reshape(
             np.array(fitted) + offset[:, None], (3, -1, len(values[x]), len(model.options.tau))
         ),
@@ -99,13 +88,9 @@ def curves(model: Model, x: Any, by: Any, at: Any, level: float) -> Curves:
     )
 
 
-def _levels(model: Model, name: str) -> tuple[Level, ...]:
-    return next((f.levels for f in model.design.factors if f.variable.columns[0] == name), ())
-
-
 def _usual(model: Model, name: str, along: bool, grouping: bool) -> list[Any]:
     """The values of a column that the user left open; none if the model does not know them."""
-    profile, levels = model.profiles.get(name), _levels(model, name)
+    profile, levels = model.profiles.get(name), levels_of(model, name)
     if levels and (along or grouping):
         return list(levels)
     if profile is None:
@@ -125,61 +110,4 @@ def _given(model: Model, name: str, given: Any, varied: bool) -> list[Any]:
     if not items or (len(items) > 1 and not varied):
         wanted = "at least one value" if varied else "one value; only x and by take several"
         raise InputError(f"at[{name!r}] must be {wanted}.")
-    levels = _levels(model, name)
-    if not levels and name in model.profiles and isinstance(model.profiles[name].typical, str):
-        return list(dict.fromkeys(map(str, items)))  # text that is only compared, as in I(g == 'b')
-    read = (_level(name, item, levels) if levels else _number(model, name, item) for item in items)
-    return list(dict.fromkeys(read))
-
-
-def _level(name: str, value: Any, levels: tuple[Level, ...]) -> Level:
-    texts = {str(value), str(value).removesuffix(" 00:00:00")}
-    for level in levels:
-        if str(level) in texts or (isinstance(value, Real | np.bool_) and level == value):
-            return level
-    shown = ", ".join(map(repr, levels[:20]))
-    raise InputError(f"The model has not seen the level {value!r} of {name}. It knows {shown}.")
-
-
-def _number(model: Model, name: str, value: Any) -> float:
-    reading, number = model.design.readings.get(name), math.nan
-    try:
-        if isinstance(value, dt.timedelta | np.timedelta64):
-            number = pd.Timedelta(value) / _DAY if reading == "days" else math.nan
-        elif isinstance(value, Real | np.bool_):
-            number = float(value)
-        elif reading in _DATED:
-            moment = pd.Timestamp(value)
-            if moment.tz is not None and reading == "instant":
-                moment = moment.tz_convert("UTC")
-            number = (moment.tz_localize(None) - _EPOCH) / _DAY
-    except (TypeError, ValueError, OverflowError):
-        pass
-    if not math.isfinite(number):
-        wanted = "a date" if reading in _DATED else "a finite number"
-        raise InputError(f"at[{name!r}] must be {wanted}; got {value!r}.")
-    return number
-
-
-def _shown(model: Model, name: str, value: Any) -> Any:
-    reading = model.design.readings.get(name)
-    if _levels(model, name) or reading not in _DATED:
-        return value
-    moment = pd.Timestamp(np.datetime64(round(value * 86_400e3), "ms"))
-    return moment.tz_localize("UTC") if reading == "instant" else moment
-
-
-def _variables(design: Design, grid: pd.DataFrame) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each numeric variable's values, and each factor's level positions."""
-    source = MemorySource(grid).read_as(design.readings)
-    source = apply_steps(source, design.variables, design.learned, given=list(grid.columns))
-    numbers = [source.scans.array(source.value(variable)) for variable in design.numbers]
-    codes = predict.codes(source, design)
-    defined = [*map(np.isfinite, numbers), *(code >= 0 for code in codes)]
-    for variable, where in zip(design.variables, defined, strict=True):
-        if not where.all():
-            row = ", ".join(f"{n} = {grid[n][np.argmin(where)]}" for n in variable.row_inputs)
-            raise InputError(
-                f"{variable.text} is undefined at {row}. Choose other values with at=."
-            )
-    return numbers, codes
+    return list(dict.fromkeys(settings.read_value(model, name, item, "at") for item in items))

@@ -40,7 +40,7 @@ def growth_chart(curves: Curves, response: str) -> Figure:
         axes.set_ylim(low - room, high + room)
         _draw(axes, curves, fitted[:, k], _LABEL_INCHES / height * (high - low + 2 * room))
         if curves.by is not None:
-            axes.set_title(_setting(curves.by, group, "\n"), fontsize=10)
+            axes.set_title(setting(curves.by, group, "\n"), fontsize=10)
         axes.set_xlabel(plain(curves.x))
         if k % columns == 0:
             axes.set_ylabel(plain(response))
@@ -99,7 +99,7 @@ def _spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarr
 
 def _caption(curves: Curves, left_out: int, inches: float) -> str:
     # A setting's own spaces must not break a line.
-    held = [_setting(*pair, " ").replace(" ", "\N{NO-BREAK SPACE}") for pair in curves.held.items()]
+    held = [setting(*pair, " ").replace(" ", "\N{NO-BREAK SPACE}") for pair in curves.held.items()]
     more = [f"and {len(held) - _MOST_HELD} more"] * (len(held) > _MOST_HELD)
     parts = [f"Held at {', '.join([*held[:_MOST_HELD], *more])}."] * bool(held)
     parts += ["* No interval where an error is withheld."] * bool(np.isnan(curves.fitted).any())
@@ -107,7 +107,7 @@ def _caption(curves: Curves, left_out: int, inches: float) -> str:
     return textwrap.fill(" ".join(parts), int(14 * inches), break_on_hyphens=False)
 
 
-def _setting(name: str, value: Any, when_long: str) -> str:
+def setting(name: str, value: Any, when_long: str) -> str:
     name, shown = plain(name), plain(_value(value))
     return f"{name} ={when_long if len(name + shown) > 36 else ' '}{shown}"
 

@@ -67,7 +67,8 @@ def plot(kind: str, model: Model, subsample: pd.DataFrame | None) -> Figure:
             raise InputError("A loaded model holds no subject's probability, so none to plot.")
         return _probabilities(model, subsample["probability"].to_numpy())
     raise InputError(
-        f"kind must be 'coefficients', 'curves', 'path' or 'probabilities', not {kind!r}."
+        "kind must be 'coefficients', 'curves', 'effects', 'calibration', 'path' or "
+        f"'probabilities', not {kind!r}."
     )
 
 

@@ -9,6 +9,7 @@ from spark_qrsub.errors import InputError
 from spark_qrsub.formula import values
 from spark_qrsub.formula.design import Design, Factor
 from spark_qrsub.formula.variable import Variable
+from spark_qrsub.table import centiles
 from spark_qrsub.table.model_columns import all_finite
 from spark_qrsub.table.source import AnySource, Source
 from spark_qrsub.table.transforms.schedule import apply_steps
@@ -32,23 +33,34 @@ def matched(source: Source, factor: Factor) -> tuple[str, str]:
     return source.as_level(name, factor.levels), source.level(name)[0]
 
 
+def weight_of(source: Source, weights: str | None) -> str:
+    """Null unless it is positive and finite."""
+    if weights is None:
+        return values.literal(1.0)
+    weight = source.number(weights)
+    usable = values.all_of([values.finite(weight), values.less(values.ZERO, weight)])
+    return values.case([(usable, weight)], values.NO_NUMBER)
+
+
 def outcome_of(source: Source, response: Variable, weights: str | None) -> Outcome:
-    weight = values.literal(1.0) if weights is None else source.number(weights)
-    usable = [
-        all_finite(source, [response]),
-        values.finite(weight),
-        values.less(values.ZERO, weight),
-    ]
-    kept = values.case([(values.all_of(usable), weight)], values.NO_NUMBER)
-    return Outcome(source.value(response), kept)
+    kept = [(all_finite(source, [response]), weight_of(source, weights))]
+    return Outcome(source.value(response), values.case(kept, values.NO_NUMBER))
 
 
-def output_names(names: Sequence[str], intervals: bool, present: Sequence[str]) -> list[str]:
+def response_of(source: Source, response: Variable) -> str:
+    return values.case([(all_finite(source, [response]), source.value(response))], values.NO_NUMBER)
+
+
+def output_names(
+    names: Sequence[str], intervals: bool, centile: bool, present: Sequence[str]
+) -> list[str]:
     """With `intervals`, each quantile is followed by the ends of its own."""
     names = [name + end for name in names for end in ("", "_low", "_high")[: 1 + 2 * intervals]]
-    if taken := [name for name in names if name.lower() in map(str.lower, present)]:
-        raise InputError(f"The table already has a column {taken[0]!r}. Choose another prefix.")
-    return names
+    last = centiles.NAMES if centile else ()
+    for own, way_out in ((names, "Choose another prefix"), (last, "Rename or drop it")):
+        if taken := [name for name in own if name.lower() in map(str.lower, present)]:
+            raise InputError(f"The table already has a column {taken[0]!r}. {way_out}.")
+    return [*names, *last]
 
 
 def refuses_unseen(unseen: str) -> bool:
@@ -69,3 +81,14 @@ def an_unseen_level(source: Source, design: Design) -> tuple[Factor, object] | N
         for level in source.scans.collect({"level": shown}, values.negated(known), 1)["level"]:
             return factor, level
     return None
+
+
+def why_no_row(source: Source, design: Design, needed: str) -> str:
+    if new := an_unseen_level(source, design):
+        return f"the model has not seen the level {new[1]!r} of {new[0].variable.text}"
+    return f"each lacks {needed}"
+
+
+def nothing_scored(source: Source, design: Design) -> InputError:
+    why = why_no_row(source, design, "the response, the weight or an input")
+    return InputError(f"No row can be scored: {why}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from spark_qrsub.engines.memory.chunks import codes_of
 from spark_qrsub.engines.memory.scans import CHUNK_ROWS, Rows
-from spark_qrsub.engines.memory.source import MemorySource
+from spark_qrsub.engines.memory.source import MemorySource, stored
 from spark_qrsub.engines.protocol import Fitness
 from spark_qrsub.formula.design import Design
 from spark_qrsub.formula.values import Evaluator, total
@@ -17,8 +17,9 @@ from spark_qrsub.stats.inference.bands import pointwise
 from spark_qrsub.stats.inference.fitted import fitted_quantiles
 from spark_qrsub.stats.inference.goodness import least_losses
 from spark_qrsub.stats.solver.kernel import check_loss
+from spark_qrsub.table import centiles
 from spark_qrsub.table.model_columns import all_finite
-from spark_qrsub.table.prediction import Outcome, matched
+from spark_qrsub.table.prediction import Outcome, matched, response_of
 
 if TYPE_CHECKING:
     from spark_qrsub.model import Model
@@ -59,6 +60,23 @@ def quantiles(source: MemorySource, model: Model, level: float | None = None) ->
     size = min(CHUNK_ROWS, int(_DENSE_VALUES / len(design.columns)))
     threads.each(fill, source.scans.chunks(size=size))
     return found
+
+
+def predict(
+    source: MemorySource, model: Model, level: float | None, centile: bool
+) -> list[np.ndarray]:
+    """The columns of `output_names`."""
+    found = quantiles(source, model, level)
+    if not centile:
+        return list(found.T)
+    fitted = as_values(found if level is None else found[:, ::3])
+    row = response_of(source, model.response), fitted, model.options.tau
+    (z,) = as_values(source.scans.array(centiles.z_score(*row))[:, None])
+    return [*found.T, *map(source.scans.array, centiles.columns(*row, z))]
+
+
+def as_values(columns: np.ndarray) -> list[str]:
+    return [stored(column.__getitem__) for column in columns.T]
 
 
 def fitness(source: MemorySource, model: Model, outcome: Outcome) -> Fitness | None:

@@ -17,6 +17,13 @@ def error_bounds(covariances: np.ndarray, tied: np.ndarray) -> np.ndarray:
     return np.where(tied, _WITHHELD, errors)
 
 
+def known_variances(x: np.ndarray, covariances: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """x'Vx, (rows, K). It is NaN if a term's error is withheld, or if it is only rounding."""
+    variance = np.column_stack([row_dots(x @ cov, x) for cov in covariances])
+    known = variance >= LEAST_SHARE * (np.abs(x) @ error_bounds(covariances, tied).T) ** 2
+    return np.where(known, variance, np.nan)
+
+
 def fitted_quantiles(
     x: np.ndarray,
     coefficients: np.ndarray,
@@ -29,9 +36,8 @@ def fitted_quantiles(
     Sorting keeps order, so each interval still holds its estimate. An unknown interval is sorted
     as a point, and then left out.
     """
-    centre = x @ coefficients.T
-    variance = np.column_stack([row_dots(x @ cov, x) for cov in covariances])
-    known = variance >= LEAST_SHARE * (np.abs(x) @ error_bounds(covariances, tied).T) ** 2
+    centre, variance = x @ coefficients.T, known_variances(x, covariances, tied)
+    known = ~np.isnan(variance)
     margin = critical * np.sqrt(np.where(known, variance, 0))
     low, high = (np.where(known, np.sort(centre + side * margin), np.nan) for side in (-1, 1))
     return np.sort(centre), low, high

@@ -16,24 +16,35 @@ from spark_qrsub.engines.spark.predict.null_loss import null_losses
 from spark_qrsub.engines.spark.sql import design_sql
 from spark_qrsub.formula.design import Design
 from spark_qrsub.model import Model
-from spark_qrsub.table import prediction
+from spark_qrsub.table import centiles, prediction
 from spark_qrsub.table.model_columns import all_finite
 from spark_qrsub.table.names import factor_column, number_column
 from spark_qrsub.table.prediction import Outcome
 
 
 def predict(
-    df: DataFrame, model: Model, names: Sequence[str], unseen: str, level: float | None
+    df: DataFrame,
+    model: Model,
+    names: Sequence[str],
+    unseen: str,
+    level: float | None,
+    centile: bool,
 ) -> DataFrame:
-    """With a `level`, each quantile is followed by the ends of its confidence interval."""
-    source = SparkSource(df)
-    names = prediction.output_names(names, level is not None, source.names)
-    values = [f"quantiles[{k}]" for k in range(len(model.coefficients))]
+    """The table with the columns of `output_names`."""
+    table = SparkSource(df)
+    names = prediction.output_names(names, level is not None, centile, table.names)
+    source = prediction.for_design(table, model.design, [model.response] * centile)
+    values = fitted = [f"quantiles[{k}]" for k in range(len(model.coefficients))]
     frame = with_quantiles(source, model.design, model.coefficients, unseen)
     if level is not None:
         frame, lows, highs = with_intervals(frame, model, level)
         values = [value for three in zip(values, lows, highs, strict=True) for value in three]
-    return frame.selectExpr(*source.frame.columns, *values).toDF(*source.names, *names)
+    if centile:
+        row = "y", fitted, model.options.tau
+        frame = frame.selectExpr("*", f"{prediction.response_of(source, model.response)} AS y")
+        frame = frame.selectExpr("*", f"{centiles.z_score(*row)} AS z")
+        values = [*values, *centiles.columns(*row, "z")]
+    return frame.selectExpr(*table.frame.columns, *values).toDF(*table.names, *names)
 
 
 def fitness(source: SparkSource, model: Model, outcome: Outcome) -> Fitness | None:

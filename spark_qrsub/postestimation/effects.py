@@ -1,0 +1,164 @@
+"""Average effects: a'β with the variance a'Σa, where a is the mean change in the design's row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spark_qrsub.engines.sums import Keys, Sums, summing
+from spark_qrsub.errors import InputError, NoRoom
+from spark_qrsub.formula import values as v
+from spark_qrsub.formula.derivatives import ONE, product
+from spark_qrsub.formula.variable import Level
+from spark_qrsub.model import Model, coefficient_table
+from spark_qrsub.postestimation import groups, settings
+from spark_qrsub.postestimation.changes import Change, Changes, Piece
+from spark_qrsub.stats.inference.fitted import known_variances
+from spark_qrsub.table import prediction
+from spark_qrsub.table.model_columns import all_finite
+from spark_qrsub.table.source import Source
+
+Asked = dict[str, list[Level] | None]  # for each column, its two values if they were given
+_UNDEFINED = v.literal(np.nan)  # a sum would skip a null
+
+
+def asked_for(model: Model, of: Any) -> Asked:
+    if of is None:
+        of = settings.used_columns(model.design, ())
+        if not of:
+            raise InputError("The model has only an intercept, so no column has an effect.")
+    names = list(of) if isinstance(of, Mapping | list | tuple) else [of]
+    if not names:
+        raise InputError("of names no column. Leave it out to get them all.")
+    settings.used_columns(model.design, names)
+    pairs = of if isinstance(of, Mapping) else dict.fromkeys(names)
+    return {name: _pair(model, name, pair) for name, pair in pairs.items()}
+
+
+def _pair(model: Model, name: str, pair: Any) -> list[Level] | None:
+    if pair is None:
+        return None
+    items = pair if isinstance(pair, list | tuple | np.ndarray | pd.Series) else ()
+    values = [settings.read_value(model, name, item, "of") for item in items]
+    if len(values) != 2 or values[0] == values[1]:
+        raise InputError(f"of[{name!r}] must be two different values, (from, to); got {pair!r}.")
+    return values
+
+
+def effects(
+    model: Model, source: Source, asked: Asked, by: Sequence[str], level: float
+) -> groups.Grouped:
+    """The source is `for_design`."""
+    made = Changes(model, source)
+    changes = [
+        change
+        for name, pair in asked.items()
+        for change in (made.usual(name) if pair is None else made.between(name, pair, 0))
+    ]
+    if not changes:
+        raise InputError(f"{', '.join(asked)} has one level, so there is nothing to contrast.")
+    means = _Means(model, made, by, [piece for change in changes for piece in change.pieces])
+    found = np.array([_estimated(model, means.of(change)) for change in changes])
+    estimate, error = found.transpose(1, 3, 0, 2).reshape(2, -1)
+    each, taus = len(means.groups), model.options.tau
+    terms = [change.term for change in changes for _ in range(each)] * len(taus)
+    table = coefficient_table(terms, estimate, error, model.clusters - 1, level)
+    table.insert(0, "tau", np.repeat(taus, len(changes) * each))
+    table.insert(2, "contrast", [c.contrast for c in changes for _ in range(each)] * len(taus))
+    cautions = _cautions(changes, np.isnan(found[:, 0]).any(axis=(1, 2)), means.unseen)
+    return groups.with_groups(table, 3, by, means.groups, cautions)
+
+
+class _Means:
+    """Over each group's rows that can be predicted, with the fit's weights."""
+
+    def __init__(self, model: Model, made: Changes, by: Sequence[str], pieces: list[Piece]) -> None:
+        design, source = model.design, made.source
+        self._design, self._weight = design, prediction.weight_of(source, model.roles.weights)
+        present = [v.is_null(source.level(f.variable.columns[0])[0]) for f in design.factors]
+        present = [*map(v.negated, present), all_finite(source, list(design.numbers))]
+        known = v.all_of([v.among(made.observed[f.variable], f.levels) for f in design.factors])
+        self._first: Keys = (known, *(source.level(name)[0] for name in by))
+        self._parts = {self._first: dict.fromkeys([ONE, self._weighted(ONE)])}
+        for piece in pieces:
+            self._parts.setdefault(self._keys(piece), {})[self._weighted(piece.value)] = None
+        parts = {keys: list(values) for keys, values in self._parts.items()}
+        where = v.holds(v.all_of([*present, v.finite(self._weight)]))
+        try:
+            sums = summing(source).by_groups(source, where, parts, groups.MOST_SUMS)
+        except NoRoom:
+            raise groups.too_many(by) from None
+        rows = dict(zip(sums[self._first].groups, sums[self._first].totals, strict=True))
+        self.unseen = round(sum(count for (seen, *_), (count, *_) in rows.items() if not seen))
+        self.groups = groups.in_order(source, by, (key[1:] for key in rows if key[0]))
+        if not self.groups:
+            why = prediction.why_no_row(source, design, "an input or a positive weight")
+            raise InputError(f"No row can be averaged over: {why}.")
+        self._total = np.array([rows[True, *group][1] for group in self.groups])
+        self._sums = {keys: self._placed(own) for keys, own in sums.items()}
+
+    def _weighted(self, value: str) -> str:
+        return v.otherwise(product([self._weight, value]), _UNDEFINED)
+
+    def _keys(self, piece: Piece) -> Keys:
+        return (*self._first, *(level for level in piece.levels if isinstance(level, str)))
+
+    def _placed(self, sums: Sums) -> tuple[np.ndarray, list[pd.Index], np.ndarray]:
+        """Each sum's group, its levels of the other keys, and the sums."""
+        place, count = {group: k for k, group in enumerate(self.groups)}, len(self._first)
+        kept = [keys for keys in sums.groups if keys[0]]
+        levels = [pd.Index(own, object) for own in list(zip(*kept, strict=True))[count:]]
+        owners = np.array([place[keys[1:count]] for keys in kept])
+        return owners, levels, sums.totals[[keys[0] for keys in sums.groups]]
+
+    def of(self, change: Change) -> np.ndarray:
+        """(groups, p + 1), with the offsets last."""
+        total = np.zeros((len(self.groups), len(self._design.columns) + 1))
+        for piece in change.pieces:
+            keys = self._keys(piece)
+            owners, found, sums = self._sums[keys]
+            amount = (
+                piece.scale * sums[:, list(self._parts[keys]).index(self._weighted(piece.value))]
+            )
+            cell, varying = [], iter(found)
+            for k, level in zip(piece.block.factors, piece.levels, strict=True):
+                if isinstance(level, str):
+                    levels = pd.Index(self._design.factors[k].levels, object)
+                    cell.append(levels.get_indexer(next(varying)))
+                    total[owners[cell[-1] < 0]] = np.nan
+                else:
+                    cell.append(level)
+            columns = np.broadcast_to(piece.block.columns[tuple(cell)], owners.shape)
+            np.add.at(total, (owners[columns >= 0], columns[columns >= 0]), amount[columns >= 0])
+        defined = np.isfinite(total).all(axis=1, keepdims=True) & bool(change.pieces)
+        return np.where(defined, total / self._total[:, None], np.nan)
+
+
+def _estimated(model: Model, means: np.ndarray) -> np.ndarray:
+    """The estimates and their errors: (2, groups, K)."""
+    used = np.flatnonzero(means[:, :-1].any(axis=0))
+    a, covariances = means[:, used], model.covariances[:, used[:, None], used]
+    variance = known_variances(a, covariances, model.tied[:, used])
+    error = np.sqrt(np.where(variance > 0, variance, np.nan))
+    return np.array([a @ model.coefficients[:, used].T + means[:, -1:], error])
+
+
+def _cautions(changes: list[Change], undefined: np.ndarray, unseen: int) -> Iterator[str]:
+    if unseen:
+        yield f"Rows with a level that the model has not seen are left out: {unseen:,} of them."
+    for change, lost in zip(changes, undefined, strict=True):
+        way_out = f"Ask for the change between two values, with of={{{change.term!r}: (from, to)}}."
+        if not change.pieces:
+            yield f"The formula is flat in {change.term} but for jumps, so has no slope. {way_out}"
+        elif lost and change.contrast == "slope":
+            yield f"The slope of {change.term} is infinite or undefined in some rows. {way_out}"
+        elif lost:
+            yield (
+                f"The contrast {change.contrast} of {change.term} makes a term undefined in some "
+                "rows, so it is NaN. Choose other values with of=."
+            )
+        elif change.jumps:
+            yield f"The slope of {change.term} leaves out the formula's jumps in it. {way_out}"
