@@ -78,8 +78,8 @@ class _Means:
     def __init__(self, model: Model, made: Changes, by: Sequence[str], pieces: list[Piece]) -> None:
         design, source = model.design, made.source
         self._design, self._weight = design, prediction.weight_of(source, model.roles.weights)
-        present = [v.is_null(source.level(f.variable.columns[0])[0]) for f in design.factors]
-        present = [*map(v.negated, present), all_finite(source, list(design.numbers))]
+        blank = [v.is_null(source.level(f.variable.columns[0])[0]) for f in design.factors]
+        present = [*map(v.negated, blank), all_finite(source, list(design.numbers))]
         known = v.all_of([v.among(made.observed[f.variable], f.levels) for f in design.factors])
         self._first: Keys = (known, *(source.level(name)[0] for name in by))
         self._parts = {self._first: dict.fromkeys([ONE, self._weighted(ONE)])}
@@ -97,7 +97,7 @@ class _Means:
         if not self.groups:
             why = prediction.why_no_row(source, design, "an input or a positive weight")
             raise InputError(f"No row can be averaged over: {why}.")
-        self._total = np.array([rows[True, *group][1] for group in self.groups])
+        self._total = np.array([rows[(True, *group)][1] for group in self.groups])
         self._sums = {keys: self._placed(own) for keys, own in sums.items()}
 
     def _weighted(self, value: str) -> str:

@@ -32,7 +32,7 @@ def effects_plot(table: pd.DataFrame, by: list[str], response: str) -> Figure:
         axes.set_title(title if len(title) <= 32 else title.replace(": ", ":\n", 1), fontsize=10)
     if by:
         lines = panels[0].get_legend_handles_labels()
-        columns = min(len(shown), 2 if len(panels) < 3 or len(by) > 1 else 4)
+        columns = min(len(shown), 2 if len(panels) < 2 or len(by) > 1 else 4)
         figure.legend(*lines, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
     left_out = {"effects": len(effects) - len(panels), "groups": len(groups) - len(shown)}
     return _titled(figure, f"{plain(response)}: average effects and 95% intervals", left_out)

@@ -12,7 +12,7 @@ from scipy.special import erfcx, ndtr, ndtri
 from spark_qrsub.formula import values as v
 
 NAMES = ("centile", "z_score", "beyond")
-_DEGREE = 18  # which leaves a relative error under 1e-12
+_DEGREE = 18  # a lower one would shorten the SQL, and part the engines in the last digits
 
 
 def z_score(y: str, quantiles: Sequence[str], taus: Sequence[float]) -> str:

@@ -38,7 +38,7 @@ def fit():
 
 def test_given_the_same_coefficients_the_effects_are_marginaleffects():
     found = reference.against_r(reference.rq_fit())
-    assert found.gap.max() < 1e-4 and (found.ratio - 1).abs().max() < 1e-3
+    assert found.gap.max() < 1e-6 and (found.ratio - 1).abs().max() < 1e-6
 
 
 def test_a_fits_effects_are_near_those_of_rq_and_its_bootstrap():

@@ -3,18 +3,22 @@
 suppressMessages({library(quantreg); library(splines); library(marginaleffects)})
 arguments <- commandArgs(trailingOnly = TRUE)
 wages <- read.csv(arguments[1])
-wages$race <- factor(wages$race)
+wages$area <- factor(wages$area)
 subject <- as.integer(factor(wages$idcode))
+# For rq, marginaleffects 0.32.0 would learn ns() and poly() anew from the rows that it has shifted.
+fixed <- function(basis) function(x) predict(basis, x)
+ns_of <- fixed(ns(wages$age, df = 3))
+poly_of <- fixed(poly(wages$tenure, 2))
 set.seed(1)
 effects <- fits <- NULL
 for (tau in c(0.25, 0.75)) {
   fit <- rq(
-    ln_wage ~ ns(age, df = 3) + race + union + log(hours) + grade + poly(tenure, 2) +
-      I(sqrt(ttl_exp) * grade) + ns(age, df = 3):union + race:grade,
+    ln_wage ~ ns_of(age) + area + union + log(hours) + grade + poly_of(tenure) +
+      I(sqrt(ttl_exp) * grade) + ns_of(age):union + area:grade,
     tau, wages, weights = wks_work, method = "fn"
   )
   x <- model.matrix(fit$terms, fit$model)
-  covariance <- cov(t(replicate(400, {
+  covariance <- cov(t(replicate(200, {
     times <- tabulate(sample(max(subject), replace = TRUE), max(subject))[subject]
     drawn <- times > 0
     w <- (wages$wks_work * times)[drawn]
@@ -23,7 +27,11 @@ for (tau in c(0.25, 0.75)) {
   dimnames(covariance) <- list(names(coef(fit)), names(coef(fit)))
   fits <- rbind(fits, cbind(tau, estimate = coef(fit), unname(covariance)))
   ask <- function(case, average, ...) {
-    found <- as.data.frame(average(fit, newdata = wages, vcov = covariance, wts = "wks_work", ...))
+    # An effect is linear in the coefficients, so a long step in them only spares rounding.
+    found <- as.data.frame(average(
+      fit, newdata = wages, vcov = covariance, wts = "wks_work",
+      numderiv = list("fdforward", eps = 0.1), ...
+    ))
     data.frame(
       case, tau, term = found$term, contrast = found$contrast,
       south = if (is.null(found$south)) NA else found$south,

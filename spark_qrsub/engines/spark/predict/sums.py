@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from pyspark.sql import DataFrame, Row
@@ -32,7 +32,11 @@ def by_groups(
     cells = cells.selectExpr("part", *kept, *values.values())
     found = _collected(_summed(cells, ["part", *keys.values()], values.values()), most)
     return {
-        own: _sums([r for r in found if r[0] == k], map(keys.get, own), map(values.get, parts[own]))
+        own: _sums(
+            [row for row in found if row["part"] == k],
+            [keys[key] for key in own],
+            [values[value] for value in parts[own]],
+        )
         for k, own in enumerate(parts)
     }
 
@@ -75,8 +79,8 @@ def _collected(rows: DataFrame, most: int) -> list[Row]:
     return found
 
 
-def _sums(rows: list[Row], keys: Iterable[str | None], values: Iterable[str | None]) -> Sums:
-    keys, values, named = list(keys), list(values), [row.asDict() for row in rows]
+def _sums(rows: list[Row], keys: Collection[str], values: Collection[str]) -> Sums:
+    named = [row.asDict() for row in rows]
     totals = np.array([[row[name] for name in values] for row in named], float)
     groups = [tuple(row[name] for name in keys) for row in named]
     return Sums(groups, totals.reshape(len(rows), len(values)))

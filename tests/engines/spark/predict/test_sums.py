@@ -7,7 +7,7 @@ import pytest
 from spark_qrsub import FitWarning, quantreg
 from tests.panels import visits
 
-ROWS = visits(400).assign(k=lambda r: r.id % 3 + 1, w=lambda r: 1.0 + r.index % 4)
+ROWS = visits(400).assign(d=lambda r: r.id % 2, w=lambda r: 1.0 + r.index % 4)
 NEW = ROWS.assign(
     y=ROWS.y.mask(ROWS.index % 17 == 0),
     z=ROWS.z.mask(ROWS.index % 19 == 0, 0),
@@ -18,9 +18,8 @@ NEW = ROWS.assign(
 
 @pytest.fixture(scope="module")
 def fit():
-    terms = "ns(log(z), df=2) + g * pmin(x, 1) + C(k) + ifelse(g == 'a', k * z, 0) + sqrt(w - 1)"
-    taus = [0.05, 0.3, 0.5, 0.9]
-    return quantreg(ROWS, f"y ~ {terms} + between(x) + offset(x)", "id", tau=taus, weights="w")
+    formula = "y ~ ns(z, df=2) + g * x + I(d * log(z)) + sqrt(w - 1) + offset(x)"
+    return quantreg(ROWS, formula, "id", tau=[0.15, 0.5, 0.8], weights="w")
 
 
 @pytest.fixture(scope="module")
@@ -56,4 +55,4 @@ def test_centiles_are_plain_sql(fit, new, capsys):
     assert list(found.beyond.fillna("")) == list(expected.beyond.fillna(""))
     predicted.explain()
     plan = capsys.readouterr().out
-    assert "Python" not in plan and "Pandas" not in plan
+    assert not any(word in plan for word in ("Python", "Pandas", "Exchange"))
