@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 from spark_qrsub import FitWarning, quantreg
+from spark_qrsub.table import centiles
 from tests.panels import visits
 
 ROWS = visits(400).assign(d=lambda r: r.id % 2, w=lambda r: 1.0 + r.index % 4)
@@ -44,6 +46,12 @@ def test_effects_take_one_scan(fit, new, monkeypatch):
 def test_scores_by_group(fit, new):
     found, expected = (fit.score(rows, by=["site", "g"], weights="w") for rows in (new, NEW))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
+
+
+def test_the_normal_distribution_in_sql_holds_far_into_the_tails(spark):
+    scores = spark.range(-80, 81).selectExpr("id / 10D AS z")
+    z, found = np.transpose(scores.selectExpr("z", centiles._normal_cdf()("z")).collect())
+    np.testing.assert_allclose(found, norm.cdf(z), rtol=1e-11)
 
 
 def test_centiles_are_plain_sql(fit, new, capsys):
