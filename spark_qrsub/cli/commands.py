@@ -16,7 +16,7 @@ from spark_qrsub.cli.run import PART_FILES, Run, model_needs
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
 from spark_qrsub.files.spreadsheet import RUNNABLE, as_text, to_csv
-from spark_qrsub.files.storage import is_uri
+from spark_qrsub.files.paths import is_uri
 from spark_qrsub.formula.variable import inputs_of
 from spark_qrsub.model import Model, checked_level
 from spark_qrsub.pipeline import fit_table, sample_table

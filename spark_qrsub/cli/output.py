@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from typing import Any
 from uuid import uuid4
 
-from spark_qrsub.cli.filesystems import HadoopFiles, LocalFiles
 from spark_qrsub.errors import InputError
-from spark_qrsub.files.storage import is_uri, local_path
+from spark_qrsub.files.paths import local_path
+from spark_qrsub.files.storage import disk_of
 
 
 class Output:
@@ -20,8 +20,8 @@ class Output:
         """`own` matches the names that this command writes; nothing else is ever replaced."""
         self._out, self._overwrite, self._own = out, overwrite, own
         with self._naming_faults():
-            self._files = HadoopFiles(spark(), out) if is_uri(out) else LocalFiles()
-            self.path = self._files.resolve(out)
+            self._files, path = disk_of(out, spark)
+            self.path = self._files.resolve(path)
             parent, _, name = self.path.rpartition("/")
             self._draft = f"{parent}/.{name}.draft-{uuid4().hex[:8]}"
             self._previous = f"{parent}/.{name}.previous"
@@ -32,17 +32,16 @@ class Output:
             self._files.remove(self._draft)
 
     def holds(self, path: str) -> bool:
-        return f"{self._files.resolve(path)}/".startswith(f"{self.path}/")
+        return f"{self._files.resolve(local_path(path) or path)}/".startswith(f"{self.path}/")
 
     def require_shared(self, seen_by_executors: Callable[[str], bool]) -> None:
         """Executors write the rows, each to its own disk unless the folder is mounted on all."""
-        here = local_path(self._draft) if is_uri(self._draft) else self._draft
-        if here is None:
+        if not self._files.local:
             return
         with self._naming_faults():
             self._files.make(self._draft)
         try:
-            if not seen_by_executors(here):
+            if not seen_by_executors(self._draft):
                 raise InputError(
                     f"--out {self._out} is on a disk that the executors do not share, so the rows "
                     "would be scattered over theirs. Give a folder that every machine mounts, or "

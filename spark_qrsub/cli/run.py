@@ -21,7 +21,7 @@ from spark_qrsub.cli.progress import progress
 from spark_qrsub.engines.spark.runtime.session import start_session
 from spark_qrsub.engines.spark.runtime.stages import SparkStages
 from spark_qrsub.errors import InputError
-from spark_qrsub.files.storage import is_uri
+from spark_qrsub.files.paths import is_uri
 from spark_qrsub.formula import tokens
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.formula.variable import Variable, inputs_of, steps_of

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.files.storage import is_uri, local_path
-from spark_qrsub.readers.disks import WILDCARD, Disk, LocalDisk, SparkDisk, fixed_part, shown
+from spark_qrsub.files.local_disk import LocalDisk
+from spark_qrsub.files.paths import WILDCARD, fixed_part, is_uri, local_path, shown
+from spark_qrsub.files.spark_disk import SparkDisk
+from spark_qrsub.files.storage import Disk
 from spark_qrsub.readers.names import listing
 from spark_qrsub.readers.sources import Source, by_extension
 from spark_qrsub.readers.table_formats import format_of, table_around
@@ -28,7 +30,7 @@ def locate(spark: SparkSession, name: str, notes: list[str]) -> Source:
     if literal and (format := format_of(disk, path)):
         return Source(name, (), disk.local, path, format)
     pattern = disk.escape(path) if literal else path
-    if disk.local and literal and disk.exists(pattern, "_spark_metadata"):
+    if disk.local and literal and disk.matches(pattern, "_spark_metadata"):
         # A stream's output: only the files in its log were committed, and Spark reads that log.
         disk, path = SparkDisk(spark), f"file:{path}"
         pattern = disk.escape(path)
@@ -75,7 +77,7 @@ def _resolve(spark: SparkSession, name: str) -> tuple[Disk, str, bool]:
     remote, name = SparkDisk(spark), name.rstrip("/")
     if unquote(name) != name or re.search(WILDCARD, name):
         for spelling in (name, unquote(name)):
-            if remote.exists(remote.escape(spelling)):
+            if remote.matches(remote.escape(spelling)):
                 return remote, spelling, True
     return remote, name, not re.search(WILDCARD, name)
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.readers.disks import hadoop_escape, shown
+from spark_qrsub.files.paths import hadoop_escape, shown
 from spark_qrsub.readers.sniff import HEAD_BYTES
 from spark_qrsub.readers.table_formats import TableFormat
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from spark_qrsub.errors import InputError
-from spark_qrsub.readers.disks import Disk
+from spark_qrsub.files.storage import Disk
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -72,9 +72,9 @@ _MARKERS = [format.marker for format in FORMATS]
 def format_of(disk: Disk, folder: str) -> TableFormat | None:
     """The format of the table whose own folder this is."""
     pattern = disk.escape(folder)
-    if not disk.exists(pattern, *_MARKERS):
+    if not disk.matches(pattern, *_MARKERS):
         return None
-    return next((format for format in FORMATS if disk.exists(pattern, format.marker)), None)
+    return next((format for format in FORMATS if disk.matches(pattern, format.marker)), None)
 
 
 def table_around(disk: Disk, files: Iterable[str]) -> tuple[str, TableFormat] | None:
@@ -89,7 +89,7 @@ def table_around(disk: Disk, files: Iterable[str]) -> tuple[str, TableFormat] | 
     for depth in sorted(by_depth):
         folders = sorted(by_depth[depth])
         # One question for all partitions, as each costs a call to the store.
-        if len(folders) == 1 or disk.exists(_covering(disk, folders), *_MARKERS):
+        if len(folders) == 1 or disk.matches(_covering(disk, folders), *_MARKERS):
             for folder in folders:
                 if format := format_of(disk, folder):
                     return folder, format

@@ -12,7 +12,7 @@ import pytest
 import spark_qrsub
 from spark_qrsub.cli import commands, main
 from spark_qrsub.cli import run as run_module
-from spark_qrsub.cli.filesystems import LocalFiles
+from spark_qrsub.files.local_disk import LocalDisk
 from spark_qrsub.cli.progress import progress
 from spark_qrsub.readers.footers import nanoseconds_allowed
 
@@ -103,7 +103,7 @@ def test_rows_are_not_written_to_a_disk_that_executors_lack(cli, spark, tmp_path
     monkeypatch.setattr(run_module.Run, "_is_local", lambda self: False)
     run = run_module.Run(SimpleNamespace(conf=[], master=None, verbose=True))
     assert run._seen_by_executors(str(tmp_path))
-    monkeypatch.setattr(LocalFiles, "make", lambda *args: None)  # as if on another machine
+    monkeypatch.setattr(LocalDisk, "make", lambda *args: None)  # as if on another machine
     shown = cli("simulate", "--out", tmp_path / "out", code=2)
     assert "executors do not share" in shown.err and not list(tmp_path.iterdir())
 

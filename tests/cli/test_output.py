@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from spark_qrsub import InputError
-from spark_qrsub.cli.filesystems import LocalFiles
+from spark_qrsub.files.local_disk import LocalDisk
 from spark_qrsub.cli.output import Output
 
 OLD, NEW = {"a.csv": "old a", "b.csv": "old b"}, {"a.csv": "new a", "b.csv": "new b"}
@@ -28,7 +28,7 @@ def earlier(tmp_path):
 
 @pytest.mark.parametrize(("method", "call"), [("write", 2), ("rename", 1), ("rename", 2)])
 def test_a_failure_leaves_the_earlier_output_and_no_draft(earlier, monkeypatch, method, call):
-    original, calls = getattr(LocalFiles, method), []
+    original, calls = getattr(LocalDisk, method), []
 
     def failing(*args):
         calls.append(args)
@@ -36,7 +36,7 @@ def test_a_failure_leaves_the_earlier_output_and_no_draft(earlier, monkeypatch, 
             raise OSError(28, "No space left on device")
         original(*args)
 
-    monkeypatch.setattr(LocalFiles, method, failing)
+    monkeypatch.setattr(LocalDisk, method, failing)
     with pytest.raises(InputError, match="No space left"):
         output(earlier, overwrite=True).write_files(NEW)
     assert contents(earlier) == OLD
@@ -47,9 +47,10 @@ def test_a_failure_leaves_the_earlier_output_and_no_draft(earlier, monkeypatch, 
 def test_a_kill_leaves_the_earlier_output(earlier, method):
     program = f"""
 import os
-from spark_qrsub.cli.output import LocalFiles, Output
-original = LocalFiles.{method}
-LocalFiles.{method} = lambda *args: (original(*args), os._exit(9))
+from spark_qrsub.cli.output import Output
+from spark_qrsub.files.local_disk import LocalDisk
+original = LocalDisk.{method}
+LocalDisk.{method} = lambda *args: (original(*args), os._exit(9))
 Output({str(earlier)!r}, True, ".*", None).write_files({NEW!r})
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 9
@@ -59,8 +60,8 @@ Output({str(earlier)!r}, True, ".*", None).write_files({NEW!r})
 
 
 @pytest.mark.classic
-def test_a_uri_goes_through_sparks_file_system(spark, tmp_path):
-    uri = (tmp_path / "out").as_uri()
+def test_a_uri_goes_through_sparks_file_system(spark, tmp_path, remote):
+    uri = remote(tmp_path / "out")
     output(uri, spark=spark).write_files(OLD)
     with pytest.raises(InputError, match="--overwrite"):
         output(uri, spark=spark)
@@ -69,3 +70,8 @@ def test_a_uri_goes_through_sparks_file_system(spark, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     with pytest.raises(InputError, match="Cannot write to nowhere:/out"):
         output("nowhere:/out", spark=spark)
+
+
+def test_a_file_uri_needs_no_spark(tmp_path):
+    output((tmp_path / "my out").as_uri()).write_files(OLD)
+    assert contents(tmp_path / "my out") == OLD

@@ -1,7 +1,7 @@
 import pytest
 
 from spark_qrsub import InputError, load
-from spark_qrsub.files.storage import local_path
+from spark_qrsub.files.paths import local_path
 from tests.servers import ROOT
 
 
