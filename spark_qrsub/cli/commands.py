@@ -6,17 +6,14 @@ import argparse
 import shlex
 import sys
 from dataclasses import replace
-from typing import Any
 
-import pandas as pd
-
-from spark_qrsub.cli import studies
 from spark_qrsub.cli.flags import settings_of
+from spark_qrsub.cli.predictions import InMemory, OnSpark
 from spark_qrsub.cli.run import PART_FILES, Run, model_needs
 from spark_qrsub.errors import InputError
 from spark_qrsub.files import model_file
-from spark_qrsub.files.spreadsheet import RUNNABLE, as_text, to_csv
-from spark_qrsub.files.paths import is_uri
+from spark_qrsub.files.spreadsheet import to_csv
+from spark_qrsub.files.storage import read_by_spark
 from spark_qrsub.formula.variable import inputs_of
 from spark_qrsub.model import Model, checked_level
 from spark_qrsub.pipeline import fit_table, sample_table
@@ -26,23 +23,26 @@ from spark_qrsub.result import Fit
 
 
 def run(args: argparse.Namespace) -> None:
-    commands = {
-        "fit": _fit,
-        "sample": _sample,
-        "predict": _predict,
-        "simulate": studies.simulate_command,
-        "reproduce": studies.reproduce_command,
-        "study": studies.study_command,
-    }
     this = Run(args)
     with this.reporting():
-        commands[args.command](this)
+        {"fit": _fit, "sample": _sample, "predict": _predict}.get(args.command, _study)(this)
+
+
+def _study(run: Run) -> None:
+    """simulate, reproduce or study, whose code is imported only for them."""
+    try:
+        from spark_qrsub.cli import studies
+    except ImportError:
+        run.require_spark(f"{run.args.command} runs on it")
+        raise
+    getattr(studies, f"{run.args.command}_command")(run)
 
 
 def _fit(run: Run) -> None:
     args = run.args
     roles, options = settings_of(args)
     needs = model_needs(args.formula, roles, [options], needs_response=True)
+    run.choose_engine(needs)
     output = run.output(r"(coefficients|subsample|tests)\.csv|model\.json|report\.html")
     table = run.read(needs)
     model, subsample = fit_table(table.frame, args.formula, roles, options, table.notes)
@@ -80,6 +80,7 @@ def _sample(run: Run) -> None:
     args = run.args
     roles, options = settings_of(args)
     needs = model_needs(args.formula, roles, [options], needs_response=False)
+    run.choose_engine(needs)
     output = run.output(r"subsample\.csv")
     table = run.read(needs)
     drawn, concerns = sample_table(table.frame, args.formula, roles, options)
@@ -96,29 +97,31 @@ def _predict(run: Run) -> None:
     args = run.args
     if args.interval is not None:
         checked_level(args.interval, "--interval")
-    if is_uri(args.model):
+    if read_by_spark(args.model):
+        run.require_spark(f"{args.model} is not on this machine", "copy the model here")
         run.spark()
     model = model_file.load(args.model)
     # A code such as -99 that the fit took as missing must not be predicted from.
     args.na = list(dict.fromkeys([*model.na, *(args.na or ())]))
     args.no_default_na |= model.no_default_na
+    needs = _predict_needs(model, args.score)
+    run.choose_engine(needs)
     output = run.output(PART_FILES)
     if output is not None and args.data and output.holds(args.data):
         raise InputError("--out must not be the folder that DATA is read from.")
-    table = run.read(_predict_needs(model, args.score))
+    table = run.read(needs)
     for note in table.notes:
         print(note, file=sys.stderr)
     fit = Fit(model)
-    rows = fit.predict(table.frame, prefix=args.prefix, unseen=args.unseen, interval=args.interval)
+    how = {"prefix": args.prefix, "unseen": args.unseen, "interval": args.interval}
     with run.stage("predict"):
+        rows = (InMemory if run.local else OnSpark)(fit, table.frame, **how)
         if output is not None:
-            output.write_rows(
-                _csv_writer(rows) if args.out_format == "csv" else rows.write.format("parquet")
-            )
+            rows.write(output, args.out_format)
         if args.score:
             shown = fit.score(table.frame).to_string(index=False)
         elif output is None:
-            first = pd.DataFrame(rows.head(20), columns=rows.columns).to_string(index=False)
+            first = rows.first(20).to_string(index=False)
             shown = f"{first}\nAt most 20 rows are shown; --out writes them all."
         else:
             shown = f"Wrote the predictions to {args.out}."
@@ -140,18 +143,3 @@ def _predict_needs(model: Model, scoring: bool) -> Needs:
         either=tuple(name for name in others if name not in texts),
         keep_rest=True,
     )
-
-
-def _csv_writer(rows: Any) -> Any:
-    from spark_qrsub.engines.spark.sql import literal
-
-    cells = [
-        f"regexp_replace(c{k}, {literal(RUNNABLE)}, {literal(chr(39))})"
-        if kind == "string"
-        else f"c{k}"
-        for k, (_, kind) in enumerate(rows.dtypes)
-    ]
-    safe = rows.toDF(*(f"c{k}" for k in range(len(cells)))).selectExpr(*cells)
-    writer = safe.toDF(*map(as_text, rows.columns)).write.format("csv")
-    untrimmed = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
-    return writer.options(header=True, escape='"', **untrimmed)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from spark_qrsub._version import __version__
 from spark_qrsub.options import KEYWORDS, Keyword, Options, Roles, settings_from
-from spark_qrsub.options.kinds import AUTO
+from spark_qrsub.options.kinds import AUTO, ENGINE
 from spark_qrsub.readers import add_read_flags
 
 
@@ -104,12 +104,19 @@ def _model(parser: argparse.ArgumentParser, keywords: Iterable[Keyword]) -> Any:
     return add
 
 
+def _engine(parser: argparse.ArgumentParser) -> None:
+    about = "auto (the default) needs no Spark for a Parquet, Stata, SPSS, SAS or xlsx file here"
+    parser.add_argument("--engine", choices=ENGINE.choices, default=AUTO, help=about)
+
+
 def _sample(parser: argparse.ArgumentParser) -> None:
     _model(parser, (keyword for keyword in KEYWORDS.values() if keyword.draws))
+    _engine(parser)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     _model(parser, KEYWORDS.values())
+    _engine(parser)
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -133,6 +140,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     )
     add("--out-format", choices=["parquet", "csv"], default="parquet", help="default parquet")
     add_read_flags(parser)
+    _engine(parser)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:

@@ -1,37 +1,35 @@
-"""What every command shares: its Spark session, its input and its output."""
+"""What every command shares: its engine, its input and its output."""
 
 from __future__ import annotations
 
 import argparse
-import logging
 import os
-import re
-import signal
 import sys
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Any
-
-from pyspark.sql import functions as F
+from typing import TYPE_CHECKING, Any
 
 from spark_qrsub.cli.output import Output
 from spark_qrsub.cli.progress import progress
-from spark_qrsub.engines.spark.runtime.session import start_session
-from spark_qrsub.engines.spark.runtime.stages import SparkStages
 from spark_qrsub.errors import InputError
-from spark_qrsub.files.paths import is_uri
+from spark_qrsub.files.paths import is_uri, local_path
 from spark_qrsub.formula import tokens
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.formula.variable import Variable, inputs_of, steps_of
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.readers import Needs, Table, read_catalog, read_options, read_table
-from spark_qrsub.readers.footers import NANOSECONDS, nanoseconds_allowed
+from spark_qrsub.readers.local.table import fits_in_memory, read_locally
+from spark_qrsub.readers.request import NeedsSpark
+from spark_qrsub.stages import Stages
 from spark_qrsub.table.frames.arrow_types import UNNAMED_INDEX
 
-_SMALL_FILE = 20e6  # bytes
+if TYPE_CHECKING:
+    from spark_qrsub.cli.on_spark import Session
+
 PART_FILES = r"part-.*|_SUCCESS|_(started|committed)_.*"  # what a DataFrameWriter leaves
+_SPARK_IS_SET = {"PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"}  # by spark-submit, and for Spark Connect
+_SAVE_IT = "save the data as one plain Parquet file on this machine"
 
 
 class Run:
@@ -39,53 +37,66 @@ class Run:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
-        self._spark: Any = None
-        self._context: Any = None  # stays None under Spark Connect
-        self._nanoseconds = False
+        self.local = False  # until `choose_engine` says so
+        self._session: Session | None = None
+
+    def choose_engine(self, needs: Needs) -> None:
+        args = self.args
+        self._check_data()
+        if given := [f"--{flag}" for flag in ("master", "conf", "table") if getattr(args, flag)]:
+            self.require_spark(f"{given[0]} was given", f"leave {given[0]} out")
+        elif args.out is not None and local_path(args.out) is None:
+            self.require_spark("--out is a URI", "give --out a local folder")
+        elif args.engine == "spark":
+            self.require_spark("--engine spark was given", "leave --engine out")
+        elif args.engine == "local" or not (self._session or _SPARK_IS_SET & set(os.environ)):
+            try:
+                fits = fits_in_memory(args.data, needs, read_options(args))
+            except NeedsSpark as why:
+                self.require_spark(str(why), _SAVE_IT)
+                return
+            self.local = fits or args.engine == "local"
+            if not self.local:
+                self.require_spark(f"{args.data} may not fit in memory", "try --engine local")
+
+    def require_spark(self, why: str, or_else: str | None = None) -> None:
+        """Refuse in one line if Spark is ruled out or not installed."""
+        needed, other = f"Spark is needed, as {why}.", f", or {or_else}" if or_else else ""
+        if getattr(self.args, "engine", None) == "local":
+            raise InputError(f"{needed} Leave --engine local out{other}.")
+        try:
+            import pyspark  # noqa: F401
+        except ImportError:
+            raise InputError(
+                f"{needed} Install Java 17 and the [spark] extra (pip install 'pyspark[sql]')"
+                f"{other}."
+            ) from None
 
     def spark(self) -> Any:
-        if self._spark is None:
-            args = self.args
-            if malformed := [entry for entry in args.conf if "=" not in entry]:
-                raise InputError(f"--conf needs KEY=VALUE; got {malformed[0]!r}.")
-            conf = dict(entry.split("=", 1) for entry in args.conf)
-            data = getattr(args, "data", None) or ""
-            brief = os.path.isfile(data) and os.path.getsize(data) < _SMALL_FILE
-            self._spark = start_session(args.master, conf, quiet=not args.verbose, brief=brief)
-            self._nanoseconds = nanoseconds_allowed(self._spark)
-            with suppress(Exception):
-                self._context = self._spark.sparkContext
-            if not args.verbose:
-                self._quieten()
-            # PySpark's own handler calls into the JVM while a call is waiting, and prints errors.
-            if threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-        return self._spark
+        return self._started().spark
 
-    def stage(self, name: str) -> Any:
-        return SparkStages(self.spark())(name)
+    def stage(self, name: str) -> AbstractContextManager[None]:
+        return (Stages() if self.local else self._started().stages)(name)
 
     def output(self, own: str) -> Output | None:
         args = self.args
         if args.out is None:
             return None
         output = Output(args.out, args.overwrite, own, self.spark)
-        if own == PART_FILES:
-            output.require_shared(self._seen_by_executors)
+        if own == PART_FILES and not self.local:
+            output.require_shared(self._started().seen_by_executors)
         return output
 
     def read(self, needs: Needs) -> Table:
         args, options = self.args, read_options(self.args)
-        if (args.data is None) == (args.table is None):
-            raise InputError("Give either DATA or --table NAME.")
-        plain = args.data and not is_uri(args.data) and not set("*?[{") & set(args.data)
-        if plain and not os.path.exists(os.path.expanduser(args.data)):
-            raise InputError(f"{args.data} does not exist.")
+        self._check_data()
         if needs.every:
-            header = self.read(replace(needs, every=False, keep_rest=True)).frame.columns
+            header = self.read(replace(needs, every=False, keep_rest=True)).columns
             rest = [n for n in header if n not in needs.names and not n.startswith(UNNAMED_INDEX)]
             needs = replace(needs, every=False, either=(*needs.either, *rest))
         with self.stage("read"):
+            if self.local:
+                return read_locally(args.data, needs, options)
             if args.table is not None:
                 return read_catalog(self.spark(), args.table, needs, options)
             return read_table(self.spark(), args.data, needs, options)
@@ -97,36 +108,32 @@ class Run:
             with progress(None if self.args.quiet else sys.stderr, self._name_jobs):
                 yield
         except KeyboardInterrupt:
-            with suppress(Exception):  # a terminal's Ctrl-C may have ended the JVM already
-                self._context.cancelAllJobs()
+            if self._session:
+                self._session.cancel_jobs()
             raise
         finally:
-            # The Parquet reader may have changed this, and the session may be a caller's.
-            if self._spark is not None and not self._nanoseconds:
-                with suppress(Exception):
-                    self._spark.conf.unset(NANOSECONDS)
+            if self._session:
+                self._session.restore()
 
-    def _seen_by_executors(self, path: str) -> bool:
-        spark, context = self.spark(), self._context
-        if self._is_local():
-            return True
-        tasks = 8 if context is None else 2 * context.defaultParallelism
-        seen = F.udf(lambda _: os.path.exists(path), "boolean", useArrow=False)
-        return all(row[0] for row in spark.range(0, tasks, 1, tasks).select(seen("id")).collect())
+    def _check_data(self) -> None:
+        args = self.args
+        if (args.data is None) == (args.table is None):
+            raise InputError("Give either DATA or --table NAME.")
+        plain = args.data and not is_uri(args.data) and not set("*?[{") & set(args.data)
+        if plain and not os.path.exists(os.path.expanduser(args.data)):
+            raise InputError(f"{args.data} does not exist.")
 
-    def _is_local(self) -> bool:
-        return self._context is not None and bool(re.match(r"local(\[|$)", self._context.master))
+    def _started(self) -> Session:
+        if self._session is None:
+            self.require_spark(f"{self.args.command} runs on it")
+            from spark_qrsub.cli.on_spark import Session
+
+            self._session = Session(self.args)
+        return self._session
 
     def _name_jobs(self, stage: str) -> None:
-        if self._context is not None:
-            self._context.setJobDescription(f"spark-qrsub: {stage}")
-
-    def _quieten(self) -> None:
-        for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
-            logging.getLogger(name).setLevel(logging.CRITICAL)
-        logging.getLogger().addHandler(logging.NullHandler())  # py4j also logs to the root
-        if self._context is not None:
-            self._context.setLogLevel("ERROR")
+        if self._session:
+            self._session.name_jobs(stage)
 
 
 def _as_is(variable: Variable) -> bool:

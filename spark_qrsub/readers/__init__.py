@@ -1,4 +1,4 @@
-"""Read a user's file or table into a Spark DataFrame of the columns that a command needs.
+"""Read the columns that a command needs into Spark or, with `local`, into memory.
 
 Importing this package does not import pyspark, so the flags can be listed without it.
 """

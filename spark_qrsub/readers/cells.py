@@ -1,20 +1,23 @@
-"""Turn columns of text into typed columns, judging each on all of its rows."""
+"""Turn columns of text into typed columns in Spark, judging each on all of its rows."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from spark_qrsub.errors import InputError
 from spark_qrsub.readers import kinds
-from spark_qrsub.readers.dates import read_dates
-from spark_qrsub.readers.infer_type import Census, NumberStyle, Verdict, decide
+from spark_qrsub.readers.conversion import STARTS_A_NUMBER, Conversion, conversions, markers
+from spark_qrsub.readers.infer_type import Census, NumberStyle
 from spark_qrsub.readers.kinds import Kind
 from spark_qrsub.readers.names import PADDING
 from spark_qrsub.readers.request import Needs, ReadOptions
+
+_MOST_DATES = 1_000_000  # 2,700 years of days; the driver parses each
 
 
 def trimmed(text: Column) -> Column:
@@ -36,54 +39,28 @@ def typed_columns(
 
     With `keep_text`, columns that turn out to be text are left out of the result.
     """
+
+    def dates(name: str) -> list[str]:
+        rows = frame.select(cells[name].alias("cell")).dropna().distinct().take(_MOST_DATES + 1)
+        if len(rows) > _MOST_DATES:
+            raise InputError(
+                f"Column {name!r} holds more than {_MOST_DATES:,} different values that look like "
+                "dates. If they are codes, leave the column out."
+            )
+        return [row[0] for row in rows]
+
     censuses = _take_census(frame, cells, options)
-    measured = [census for census in censuses if census.name in needs.numbers]
-    proved = kinds.marks_proved(kind for census in measured for kind in census.counts)
-    style = replace(style, given=options.decimal_mark, proved=style.proved | proved)
-
-    columns = {}
-    for census in censuses:
-        cell = cells[census.name]
-        verdict = decide(census, needs, style, notes)
-        if keep_text and census.name not in needs.numbers and set(census.counts) <= {Kind.MISSING}:
-            continue
-        if verdict.type == "date":
-            given = _unless(cell, [word.strip(PADDING) for word in options.na])
-            columns[census.name] = read_dates(frame, given, census.name, notes)
-        elif verdict.type != "string":
-            columns[census.name] = _convert(cell, verdict, census, options)
-        elif not keep_text:
-            text = _as_text(cell, census, options, notes)
-            if census.name in needs.ids and not needs.keep_rest:
-                text = _one_spelling(text, census, notes)
-            columns[census.name] = text
-    return columns
-
-
-def _without_codes(number: Column, options: ReadOptions, mark: str = ".") -> Column:
-    """Null where a number equals one of the `--na` values, so that -99 also covers -99.0."""
-    codes = []
-    for word in options.na:
-        try:
-            codes.append(float(word.replace(mark, ".")))
-        except ValueError:
-            continue
-    return _unless(number, codes)
-
-
-def _missing_words(options: ReadOptions) -> list[str]:
-    given = [word.strip(PADDING) for word in options.na]
-    return given if options.no_default_na else [*given, *kinds.MISSING]
+    found = conversions(censuses, dates, needs, options, style, notes, keep_text)
+    return {name: _converted(cells[name], how) for name, how in found.items()}
 
 
 def _kind(cell: Column, options: ReadOptions) -> Column:
-    kind = F.when(cell.isNull() | (cell == ""), None)
-    if words := _missing_words(options):
-        kind = kind.when(cell.isin(words), Kind.MISSING.value)
+    kind, known = F.when(cell.isNull() | (cell == ""), None), markers(options)
+    if words := known[Kind.MISSING]:
+        kind = kind.when(cell.isin(*words), Kind.MISSING.value)
     word = F.lit(Kind.WORD.value)
-    if not options.no_default_na:
-        weak = cell.isin(*kinds.MISSING_AMONG_NUMBERS)
-        word = F.when(weak, Kind.MISSING_AMONG_NUMBERS.value).otherwise(word)
+    if words := known[Kind.MISSING_AMONG_NUMBERS]:
+        word = F.when(cell.isin(*words), Kind.MISSING_AMONG_NUMBERS.value).otherwise(word)
     for candidate, pattern in kinds.PATTERNS.items():
         kind = kind.when(cell.rlike(rf"\A(?:{pattern})\z"), candidate.value)
         if candidate == Kind.WHOLE:
@@ -116,51 +93,30 @@ def _example(frame: DataFrame, cell: Column, options: ReadOptions, of: Collectio
     return row[0] if row else ""
 
 
-def _convert(cell: Column, verdict: Verdict, census: Census, options: ReadOptions) -> Column:
-    """The census has shown that whatever fails to convert here is a missing marker."""
-    if Kind.MISSING in census.counts:
-        cell = _unless(cell, [word.strip(PADDING) for word in options.na])
-    if verdict.type == "boolean":
+def _converted(cell: Column, how: Conversion) -> Column:
+    cell = _unless(cell, how.missing)
+    if how.type == "boolean":
         return F.when(F.lower(cell).isin("true", "false"), F.lower(cell) == "true")
-
-    # Each step is left out where the census shows no need for it, as they cost more than the cast.
-    if census.count([Kind.MISSING, Kind.MISSING_AMONG_NUMBERS]):
-        cell = F.when(cell.rlike(r"\A[-+−]?(?:[.,]?[0-9]|(?i:inf|nan))"), cell)
-    else:
-        cell = F.when(cell != "", cell)
-    cell = F.replace(cell, F.lit("−"), F.lit("-"))
-    if verdict.mark == ",":
-        cell = F.replace(F.regexp_replace(cell, f"[.{kinds.GROUPING}]", ""), F.lit(","), F.lit("."))
-    elif census.count([Kind.POINT, Kind.COMMA_OR_GROUP, Kind.NEUTRAL]):
-        cell = F.regexp_replace(cell, f"[,{kinds.GROUPING}]", "")
-    if verdict.type == "long":
+    if how.type == "date":
+        iso = {text: day.isoformat() for text, day in how.dates.items()}
+        if all(text.startswith(day) for text, day in iso.items()):  # which spares a trip to Python
+            return F.when(cell.rlike(r"\A[0-9]"), F.substring(cell, 1, 10)).cast("date")
+        return _in_python(lambda texts: texts.map(iso.get), cell).cast("date")
+    if how.marked:
+        cell = F.when(cell.rlike(STARTS_A_NUMBER), cell)
+    if how.grouping:
+        cell = F.regexp_replace(cell, f"[{how.grouping}]", "")
+    if how.mark != ".":
+        cell = F.replace(cell, F.lit(how.mark), F.lit("."))
+    if how.whole:
         cell = F.substring_index(cell, ".", 1)
-    return _without_codes(cell.cast(verdict.type), options, verdict.mark)
+    if how.type == "string":
+        return _in_python(lambda texts: texts.str.normalize("NFC"), cell) if how.composed else cell
+    return _unless(F.replace(cell, F.lit("−"), F.lit("-")).cast(how.type), how.codes)
 
 
-def _as_text(cell: Column, census: Census, options: ReadOptions, notes: list[str]) -> Column:
-    words = ["", *_missing_words(options)] if Kind.MISSING in census.counts else [""]
-    if not options.no_default_na:
-        words += ["NaN", "nan", "NAN"]
-        if not options.na and (count := census.count([Kind.MISSING, Kind.NAN])):
-            notes.append(
-                f"{census.name!r} has {count:,} cell(s) with NA or a like marker, read as "
-                "missing; --no-default-na keeps them as text."
-            )
-    text = _unless(cell, words)
-    if Kind.DECOMPOSED in census.counts:
-        # Spark SQL cannot normalise, and without it one level would be counted as two.
-        compose = F.pandas_udf(lambda s: s.str.normalize("NFC"), "string")  # type: ignore[call-overload]
-        return compose(text)
-    return text
-
-
-def _one_spelling(ids: Column, census: Census, notes: list[str]) -> Column:
-    """pandas writes 7 as 7.0 in any file where one id is missing, which would split subjects."""
-    if set(census.counts) - {Kind.MISSING, Kind.NAN} != {Kind.WHOLE, Kind.WHOLE_POINT}:
-        return ids
-    notes.append(f"Ids in {census.name!r} such as 7 and 7.0 read as one subject.")
-    return F.substring_index(ids, ".", 1)
+def _in_python(convert: Callable[[pd.Series], pd.Series], cell: Column) -> Column:
+    return F.pandas_udf(convert, "string")(cell)  # type: ignore[call-overload]
 
 
 def _unless(value: Column, missing: Sequence[str | float]) -> Column:

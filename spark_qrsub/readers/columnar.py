@@ -15,7 +15,7 @@ from pyspark.sql.types import NumericType, StringType, StructField, StructType
 
 from spark_qrsub.engines.spark.columns.fields import IN_DAYS
 from spark_qrsub.errors import InputError
-from spark_qrsub.readers import declared_types, footers, lines
+from spark_qrsub.readers import declared_types, footers, lines, marked_columns
 from spark_qrsub.readers.request import Needs
 from spark_qrsub.readers.sources import NULL_PARTITION, Source
 
@@ -31,13 +31,13 @@ def open_columnar(
         return _load(spark, source, format, source.files, None)
     declared = declared_types.read(spark, source, needs, notes)
     parts = [
-        declared_types.converted(part, counts, source, needs)
+        marked_columns.converted(part, counts, source, needs)
         for counts, files in declared.groups.items()
         for part in _parquet_parts(spark, source, files, needs, notes)
     ]
     _require_one_type(parts, source)
     table = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), parts)
-    return declared_types.with_levels(table, declared, needs, notes)
+    return marked_columns.with_levels(table, declared, needs, notes)
 
 
 def _parquet_parts(

@@ -6,28 +6,25 @@ pandas, polars and Arrow record them in the footer. They are read here as their 
 from __future__ import annotations
 
 import base64
-import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from spark_qrsub import limits
-from spark_qrsub.engines.spark.columns import fields
-from spark_qrsub.errors import InputError
-from spark_qrsub.readers import footers
 from spark_qrsub.readers.names import fold
-from spark_qrsub.readers.remote_file import smallest_file
+from spark_qrsub.readers.remote_file import read_footers, smallest_file
 from spark_qrsub.readers.request import Needs
 from spark_qrsub.readers.sources import Source
 from spark_qrsub.table.frames import arrow_types
 from spark_qrsub.table.frames.arrow_types import Count
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 Counts = tuple[tuple[str, Count], ...]  # by column
 _BY_SPARK = re.compile(r"part-\d{5}-.*[-.]c\d{3}(\.\w+)?\.parquet$")  # it writes no such types
@@ -40,8 +37,25 @@ class Declared:
     orders: dict[str, list[list[str]]] = field(default_factory=dict)
     ordered: set[str] = field(default_factory=set)
 
+    def levels(
+        self, present: Sequence[str], needs: Needs, notes: list[str]
+    ) -> dict[str, list[str]]:
+        """Each categorical's order of levels, which is empty if the files keep none."""
+        found = {n: arrow_types.one_order(own) for n, own in self.orders.items() if n in present}
+        terms = set(map(fold, (*needs.labels, *needs.either)))
+        for name, levels in found.items():
+            never_had = self.orders[name] and not any(self.orders[name])  # as in polars
+            if not levels and not never_had and fold(name) in terms:
+                notes.append(
+                    f"{name} was saved as a categorical, so it is a factor. The files do not keep "
+                    f"one order of its levels, so they are sorted; C({name}, levels=[...]) gives "
+                    "another."
+                )
+        return found
 
-def read(spark: SparkSession, source: Source, needs: Needs, notes: list[str]) -> Declared:
+
+def read(spark: SparkSession | None, source: Source, needs: Needs, notes: list[str]) -> Declared:
+    """Files on this machine need no `spark`."""
     declared, needed = Declared(), set(map(fold, needs.names))
     # A prediction, which keeps the other columns too, has its factors from the model.
     terms = () if needs.keep_rest else (*needs.labels, *needs.either)
@@ -52,60 +66,22 @@ def read(spark: SparkSession, source: Source, needs: Needs, notes: list[str]) ->
         return tuple(sorted(pair for pair in found if needs.keep_rest or fold(pair[0]) in needed))
 
     for paths, file in _files(spark, source, notes):
-        schema = _written_schema(file and file.metadata)
+        schema = written_schema(file and file.metadata)
         for name, ordered in arrow_types.categoricals_in(schema).items():
             if file is not None and fold(name) in factors:
                 declared.orders.setdefault(name, []).extend(_order(file, schema, name))
                 declared.ordered |= {name} if ordered else set()
         if counts(schema) and paths[1:]:  # the others may count in other units
-            for path, footer in footers.read_footers(spark, source):
-                declared.groups[counts(_written_schema(footer))].append(path)
+            assert spark is not None
+            for path, footer in read_footers(spark, source):
+                declared.groups[counts(written_schema(footer))].append(path)
         else:
             declared.groups[counts(schema)] += paths
     return declared
 
 
-def converted(frame: DataFrame, counts: Counts, source: Source, needs: Needs) -> DataFrame:
-    """With durations as days, and periods as the times at which they start."""
-    types = {f.name: f.dataType for f in frame.schema} if counts else {}
-    columns = {}
-    for name, count in counts:
-        if isinstance(types.get(name), T.IntegralType) and (value := _value(name, count)):
-            marks = {fields.IN_DAYS: True} if count.kind == "duration" else {}
-            columns[name] = F.expr(value).alias(name, metadata=marks)
-        elif name in types and fold(name) in map(fold, needs.names):
-            raise InputError(
-                f"Column {name!r} of {source.name} holds {count.kind}s ({count.unit}) that cannot "
-                "be read there. Write it inside the files, as dates or as a number of days."
-            )
-    return _replaced(frame, columns)
-
-
-def with_levels(frame: DataFrame, declared: Declared, needs: Needs, notes: list[str]) -> DataFrame:
-    """With each categorical marked as a factor, and with its order of levels."""
-    columns = {}
-    for name in (name for name in declared.orders if name in frame.columns):
-        levels = arrow_types.one_order(declared.orders[name])
-        marks = frame.schema[name].metadata | {fields.LEVELS: json.dumps(levels)}
-        marks |= {fields.ORDERED: True} if name in declared.ordered else {}
-        columns[name] = F.col(footers.quoted(name)).alias(name, metadata=marks)
-        never_had = declared.orders[name] and not any(declared.orders[name])  # as in polars
-        if not levels and not never_had and fold(name) in map(fold, (*needs.labels, *needs.either)):
-            notes.append(
-                f"{name} was saved as a categorical, so it is a factor. The files do not keep one "
-                f"order of its levels, so they are sorted; C({name}, levels=[...]) gives another."
-            )
-    return _replaced(frame, columns)
-
-
-def _replaced(frame: DataFrame, columns: dict[str, Column]) -> DataFrame:
-    if not columns:
-        return frame
-    return frame.select(*(columns.get(n, F.col(footers.quoted(n))) for n in frame.columns))
-
-
 def _files(
-    spark: SparkSession, source: Source, notes: list[str]
+    spark: SparkSession | None, source: Source, notes: list[str]
 ) -> Iterator[tuple[list[str], pq.ParquetFile | None]]:
     """Files, and the one that speaks for them.
 
@@ -117,7 +93,7 @@ def _files(
                 yield [path], _opened(stream)
     elif all(map(_BY_SPARK.search, source.files)):
         yield list(source.files), None
-    elif (remote := smallest_file(spark, source)) is not None:
+    elif spark and (remote := smallest_file(spark, source)) is not None:
         yield list(source.files), _opened(remote)
     else:
         notes.append(
@@ -134,7 +110,7 @@ def _opened(stream: object) -> pq.ParquetFile | None:
         return None
 
 
-def _written_schema(footer: pq.FileMetaData | None) -> pa.Schema:
+def written_schema(footer: pq.FileMetaData | None) -> pa.Schema:
     """As it was written. Arrow's reader gives back less: no categorical of numbers, for one."""
     entries = (footer and footer.metadata) or {}
     if b"ARROW:schema" not in entries:
@@ -156,17 +132,3 @@ def _order(file: pq.ParquetFile, schema: pa.Schema, name: str) -> list[list[str]
     if not pa.types.is_dictionary(column.type) or len(column.dictionary) > limits.LEVELS:
         return []
     return [list(map(str, column.dictionary.to_pylist()))]
-
-
-def _value(name: str, count: Count) -> str | None:
-    k = f"bigint({footers.quoted(name)})"
-    if count.kind == "duration":
-        return f"double({k}) / {count.in_a_day!r}D"
-    if (starts := arrow_types.period_starts(count.unit)) is None:
-        return None
-    if starts.in_months:
-        day = f"add_months(DATE '1970-01-01', int({starts.origin} + {starts.step} * {k}))"
-        return f"cast({day} AS timestamp_ntz)"
-    if starts.step == 1:
-        return footers.clock_time(f"({k} div 1000)")
-    return footers.clock_time(f"({starts.origin // 1000}L + {starts.step // 1000}L * {k})")

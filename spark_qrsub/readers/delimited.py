@@ -17,7 +17,7 @@ from spark_qrsub.readers.names import PADDING, fold, match_columns, quote
 from spark_qrsub.readers.records import Batch, State, split_records
 from spark_qrsub.readers.request import Needs, ReadOptions
 from spark_qrsub.readers.sniff import Layout, sniff
-from spark_qrsub.readers.sources import Source, text_head
+from spark_qrsub.readers.sources import Source, no_rows, text_head
 
 
 def read_delimited(
@@ -65,7 +65,7 @@ class _Reader:
             for paths in alike.values():
                 parts += self._parse(self._batch(paths, [self._layout(path) for path in paths]))
         if not self.data_rows:
-            raise lines.no_rows(self.source.name)
+            raise no_rows(self.source.name)
 
         rows = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), parts)
         cells = {name: F.col(slot) for name, slot in self.slots.items()}

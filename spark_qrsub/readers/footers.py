@@ -5,7 +5,6 @@ One such column stops Spark from working out any schema, so it is taken from the
 
 from __future__ import annotations
 
-import io
 import json
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,6 +20,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from spark_qrsub.errors import InputError
 from spark_qrsub.readers.names import fold
+from spark_qrsub.readers.remote_file import read_footers
 from spark_qrsub.readers.request import Needs
 from spark_qrsub.readers.sources import Source
 
@@ -118,19 +118,6 @@ def _allow_nanoseconds(spark: SparkSession) -> bool:
     with suppress(Exception):
         spark.conf.set(NANOSECONDS, "true")
     return nanoseconds_allowed(spark)
-
-
-def read_footers(spark: SparkSession, source: Source) -> Iterator[tuple[str, pq.FileMetaData]]:
-    if source.local:
-        yield from ((path, pq.read_metadata(path)) for path in source.files)
-        return
-    reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
-    files = reader.load([source.for_spark(path) for path in source.files])
-    # A file ends with its footer, the footer's length (lowest byte first) and four letters.
-    digits = ", ".join(f"hex(substring(content, {place}, 1))" for place in range(-5, -9, -1))
-    tail = f"substring(content, -8 - int(conv(concat({digits}), 16, 10)))"
-    for path, footer in sorted(files.selectExpr("path", tail).collect()):
-        yield path, pq.read_metadata(io.BytesIO(b"PAR1" + footer))
 
 
 def _columns(footer: pq.FileMetaData) -> Iterator[_Column]:

@@ -16,7 +16,7 @@ from spark_qrsub.readers.charsets import decode_head
 from spark_qrsub.readers.infer_type import NumberStyle
 from spark_qrsub.readers.names import fold, listing, match_columns, quote
 from spark_qrsub.readers.request import Needs, ReadOptions
-from spark_qrsub.readers.sources import Source, text_head
+from spark_qrsub.readers.sources import Source, no_rows, text_head
 
 _MAX_KEYS = 10_000
 
@@ -119,5 +119,5 @@ def _keys(parsed: DataFrame, source: Source, head: str) -> list[str]:
         with contextlib.suppress(ValueError, TypeError, RecursionError):
             keys.update(json.loads(line))
     if not keys and not found:
-        raise lines.no_rows(source.name)
+        raise no_rows(source.name)
     return [*keys, *sorted(found - set(keys))]

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable
 from enum import IntEnum
 
+from spark_qrsub.table.times.dates import MONTHS
+
 MISSING = (
     *("NA", "N/A", "n/a", "N.A.", "n.a.", "<NA>", "#N/A", "#NA", "#NULL!", "NaT"),
     *("NULL", "null", "Null", "\\N", "."),
@@ -13,11 +15,6 @@ MISSING = (
 )
 MISSING_AMONG_NUMBERS = ("None", "none", "na", "-", "--", "–", "—", "?", "..")
 """These are real levels of a factor often enough that only a numeric column treats them so."""
-
-MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
 
 GROUPING = " \xa0\u202f\u2009'’"
 """Thousands separators that cannot be taken for a decimal mark."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import unicodedata
 import uuid
 from collections.abc import Mapping, Sequence
 
@@ -11,10 +10,9 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_qrsub.errors import InputError
 from spark_qrsub.readers.cells import typed_columns
+from spark_qrsub.readers.conversion import is_factor, note_near_twins
 from spark_qrsub.readers.infer_type import NumberStyle
-from spark_qrsub.readers.names import fold, quote
 from spark_qrsub.readers.request import Needs, ReadOptions
 from spark_qrsub.readers.sources import NULL_PARTITION, Source
 
@@ -101,29 +99,16 @@ def typed_frame(
     factors = {
         slot: name
         for (slot, kind), name in zip(frame.dtypes, cells, strict=True)
-        if kind == "string" and name in needs.labels + needs.either and name not in needs.ids
+        if kind == "string" and is_factor(name, needs)
     }
     _note_near_twins(frame, factors, notes)
     return frame.toDF(*cells)
 
 
-def no_rows(source: str) -> InputError:
-    """The error for a table that ends at its header."""
-    return InputError(f"{source} has no data rows.")
-
-
 def _note_near_twins(frame: DataFrame, factors: Mapping[str, str], notes: list[str]) -> None:
-    """Levels such as Male and male are more often a slip than two groups."""
     if not factors:
         return
     levels = frame.select(F.posexplode(F.array(*factors)).alias("place", "level")).distinct()
-    seen: dict[tuple[int, str], str] = {}
-    noted = set()
-    for place, level in sorted(levels.dropna().take(5000)):
-        twin = seen.setdefault(
-            (place, fold(unicodedata.normalize("NFKC", level)).rstrip(".")), level
-        )
-        if twin != level and place not in noted:
-            noted.add(place)
-            name = list(factors.values())[place]
-            notes.append(f"{name!r} holds both {quote(twin)} and {quote(level)}: two levels.")
+    found = levels.dropna().take(5000)
+    for k, name in enumerate(factors.values()):
+        note_near_twins(name, (level for place, level in found if place == k), notes)

@@ -16,6 +16,7 @@ from spark_qrsub.files.paths import WILDCARD, fixed_part, is_uri, local_path, sh
 from spark_qrsub.files.spark_disk import SparkDisk
 from spark_qrsub.files.storage import Disk
 from spark_qrsub.readers.names import listing
+from spark_qrsub.readers.request import NeedsSpark
 from spark_qrsub.readers.sources import Source, by_extension
 from spark_qrsub.readers.table_formats import format_of, table_around
 
@@ -25,14 +26,14 @@ if TYPE_CHECKING:
 _HOST = r"\A[^/]+:(//[^/]*)?"  # with its scheme
 
 
-def locate(spark: SparkSession, name: str, notes: list[str]) -> Source:
+def locate(spark: SparkSession | None, name: str, notes: list[str]) -> Source:
     disk, path, literal = _resolve(spark, name)
     if literal and (format := format_of(disk, path)):
         return Source(name, (), disk.local, path, format)
     pattern = disk.escape(path) if literal else path
     if disk.local and literal and disk.matches(pattern, "_spark_metadata"):
         # A stream's output: only the files in its log were committed, and Spark reads that log.
-        disk, path = SparkDisk(spark), f"file:{path}"
+        disk, path = _through(spark, f"{name} is the output of a stream"), f"file:{path}"
         pattern = disk.escape(path)
     files = disk.files(pattern)
     folder = _folder(path if literal else fixed_part(path), files)
@@ -51,7 +52,7 @@ def locate(spark: SparkSession, name: str, notes: list[str]) -> Source:
     return source
 
 
-def _resolve(spark: SparkSession, name: str) -> tuple[Disk, str, bool]:
+def _resolve(spark: SparkSession | None, name: str) -> tuple[Disk, str, bool]:
     """Where to look, the path there, and whether it names one thing and not a pattern."""
     spellings = [name]
     if is_uri(name) and not os.path.exists(name):
@@ -74,12 +75,19 @@ def _resolve(spark: SparkSession, name: str) -> tuple[Disk, str, bool]:
             f"Spark takes the ** in {name} for one folder, and would skip other depths. Name the "
             "top folder, which is read to any depth."
         )
-    remote, name = SparkDisk(spark), name.rstrip("/")
+    remote = _through(spark, f"{name} is not a plain path on this machine")
+    name = name.rstrip("/")
     if unquote(name) != name or re.search(WILDCARD, name):
         for spelling in (name, unquote(name)):
             if remote.matches(remote.escape(spelling)):
                 return remote, spelling, True
     return remote, name, not re.search(WILDCARD, name)
+
+
+def _through(spark: SparkSession | None, why: str) -> SparkDisk:
+    if spark is None:
+        raise NeedsSpark(why)
+    return SparkDisk(spark)
 
 
 def _folder(path: str, files: list[str]) -> str | None:

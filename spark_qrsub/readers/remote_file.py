@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame, SparkSession
+import pyarrow.parquet as pq
 
 from spark_qrsub.readers.sources import Source
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 _LARGEST = 256 * 2**20  # bytes; an executor holds the whole file for each read
 
@@ -40,3 +45,16 @@ def smallest_file(spark: SparkSession, source: Source) -> RemoteFile | None:
     listed = reader.load([source.for_spark(path) for path in source.files])
     size, path = listed.select("length", "path").orderBy("length", "path").head(1)[0]
     return RemoteFile(reader.load(source.for_spark(path)), size) if size <= _LARGEST else None
+
+
+def read_footers(spark: SparkSession, source: Source) -> Iterator[tuple[str, pq.FileMetaData]]:
+    if source.local:
+        yield from ((path, pq.read_metadata(path)) for path in source.files)
+        return
+    reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+    files = reader.load([source.for_spark(path) for path in source.files])
+    # A file ends with its footer, the footer's length (lowest byte first) and four letters.
+    digits = ", ".join(f"hex(substring(content, {place}, 1))" for place in range(-5, -9, -1))
+    tail = f"substring(content, -8 - int(conv(concat({digits}), 16, 10)))"
+    for path, footer in sorted(files.selectExpr("path", tail).collect()):
+        yield path, pq.read_metadata(io.BytesIO(b"PAR1" + footer))

@@ -5,12 +5,9 @@ from __future__ import annotations
 import argparse
 import codecs
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 from spark_qrsub.errors import InputError
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "orc", "xlsx", "stata", "spss", "sas")
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
@@ -96,8 +93,16 @@ class ReadOptions:
 class Table:
     """The columns that were read, and a short line on each reading that was not obvious."""
 
-    frame: DataFrame
+    frame: Any  # a Spark DataFrame, or in memory an Arrow table
     notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return self.frame.schema.names
+
+
+class NeedsSpark(InputError):
+    """Only Spark reads this. The message is a clause that says why."""
 
 
 def add_read_flags(parser: argparse.ArgumentParser) -> None:

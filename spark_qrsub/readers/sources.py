@@ -14,6 +14,7 @@ from urllib.parse import unquote
 
 from spark_qrsub.errors import InputError
 from spark_qrsub.files.paths import hadoop_escape, shown
+from spark_qrsub.readers.request import NeedsSpark
 from spark_qrsub.readers.sniff import HEAD_BYTES
 from spark_qrsub.readers.table_formats import TableFormat
 
@@ -40,6 +41,7 @@ _UNREADABLE = {
     b"%PDF": "is a PDF document. Export the table as CSV",
 }
 _HEAD_LINES = 1000
+DAMAGED = "a file is damaged, cut short or of another format (see --format)"
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -98,7 +100,7 @@ class Source:
         return [[s.partition("=") for s in path.split("/")[1:]] for path in dict.fromkeys(inside)]
 
 
-def detect_format(spark: SparkSession, source: Source) -> str:
+def detect_format(spark: SparkSession | None, source: Source) -> str:
     """The format by the extension, or else by the first bytes."""
     if known := by_extension(source.files[0]):
         return known
@@ -122,7 +124,7 @@ def text_head(spark: SparkSession, source: Source, path: str) -> bytes:
     return head
 
 
-def read_head(spark: SparkSession, source: Source, path: str) -> bytes:
+def read_head(spark: SparkSession | None, source: Source, path: str) -> bytes:
     """The first bytes of a file, after decompression."""
     suffix = PurePosixPath(path).suffix
     if source.local and suffix not in _COMPRESSIONS[2:]:
@@ -132,6 +134,8 @@ def read_head(spark: SparkSession, source: Source, path: str) -> bytes:
                 return stream.read(HEAD_BYTES)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"Cannot read {source.label(path)}: {error}.") from None
+    if spark is None:
+        raise NeedsSpark(f"{source.name} is compressed as {suffix}")
 
     from pyspark.sql import functions as F
 
@@ -147,6 +151,11 @@ def require_visible(source: Source) -> None:
     for path in source.files:
         if not shown(path):
             raise InputError(f"Spark skips files whose names begin with _ or a dot. Rename {path}.")
+
+
+def no_rows(source: str) -> InputError:
+    """The error for a table that ends at its header."""
+    return InputError(f"{source} has no data rows.")
 
 
 def by_extension(path: str) -> str | None:

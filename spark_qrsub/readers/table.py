@@ -9,12 +9,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from spark_qrsub.errors import InputError
+from spark_qrsub.readers.locate import locate
 from spark_qrsub.readers.request import Needs, ReadOptions, Table
+from spark_qrsub.readers.sources import DAMAGED, Source, detect_format, require_visible
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
-
-    from spark_qrsub.readers.sources import Source
 
 _DETECT = ReadOptions()
 _SPARK_FORMATS = ("csv", "jsonl", "parquet", "orc")
@@ -22,7 +22,7 @@ _PLAIN_CAUSES = {
     "PATH_NOT_FOUND": "there is no such file or folder",
     "TABLE_OR_VIEW_NOT_FOUND": "the catalog has no such table or view",
     "PARSE_SYNTAX_ERROR": "that is not a table name; put backticks around unusual parts",
-    "CANNOT_READ_FILE_FOOTER": "a file is damaged, cut short or of another format (see --format)",
+    "CANNOT_READ_FILE_FOOTER": DAMAGED,
     "EOFException": "a file is cut short",
     "No FileSystem for scheme": "this Spark has no connector for that kind of URI",
 }
@@ -32,9 +32,6 @@ def read_table(
     spark: SparkSession, source: str, needs: Needs, options: ReadOptions = _DETECT
 ) -> Table:
     """Read the needed columns of a file, a folder, a glob or any URI that Spark reads."""
-    from spark_qrsub.readers.locate import locate
-    from spark_qrsub.readers.sources import detect_format
-
     if options.format == "tsv":
         options = replace(options, format="csv", delimiter=options.delimiter or "\t")
     notes: list[str] = []
@@ -86,9 +83,9 @@ def _read_in_spark(
     options: ReadOptions,
     notes: list[str],
 ) -> DataFrame:
-    from spark_qrsub.readers import columnar, delimited, json_lines, sources, typed
+    from spark_qrsub.readers import columnar, delimited, json_lines, typed
 
-    sources.require_visible(source)
+    require_visible(source)
     if format == "csv":
         return delimited.read_delimited(spark, source, needs, options, notes)
     if format == "jsonl":
@@ -105,24 +102,12 @@ def _read_on_driver(
     options: ReadOptions,
     notes: list[str],
 ) -> DataFrame:
-    from pyspark.sql import functions as F
-
     from spark_qrsub.engines.spark.convert.from_pandas import to_spark
-    from spark_qrsub.readers import extras, infer_type, lines, statistical, typed, workbook
+    from spark_qrsub.readers.local.table import read_source
+    from spark_qrsub.table.frames.selection import chosen_columns, every
 
-    path = extras.single_local_file(source, format)
-    if format == "xlsx":
-        data = workbook.read_workbook(path, source.name, needs, options, notes)
-    else:
-        data = statistical.read_statistical(path, format, source.name, needs, options, notes)
-    if data.empty:
-        raise lines.no_rows(source.name)
-    if format != "xlsx":
-        return typed.pick_columns(to_spark(spark, data), source.name, needs, options, notes)
-    slots = {name: f"c{i}" for i, name in enumerate(data.columns)}
-    rows = to_spark(spark, data.rename(columns=slots))
-    cells = {name: F.col(slot) for name, slot in slots.items()}
-    return lines.typed_frame(rows, cells, needs, options, infer_type.NumberStyle(), notes)
+    table = read_source(source, format, needs, options, notes)
+    return to_spark(spark, chosen_columns(table, every)[0])
 
 
 @contextmanager

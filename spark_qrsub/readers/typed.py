@@ -8,6 +8,7 @@ from pyspark.sql.types import StringType
 
 from spark_qrsub.engines.spark.columns.fields import LEVELS
 from spark_qrsub.readers.cells import trimmed, typed_columns
+from spark_qrsub.readers.conversion import may_hold_numbers
 from spark_qrsub.readers.infer_type import NumberStyle
 from spark_qrsub.readers.missing import without_na
 from spark_qrsub.readers.names import match_columns
@@ -25,9 +26,8 @@ def pick_columns(
     for name, place in found.items():
         column, field = F.col(f"c{place}"), table.schema[place]
         if name in needs.names:
-            numeric = name in needs.numbers + needs.either and name not in needs.ids
-            factor = LEVELS in field.metadata and name not in needs.numbers
-            if numeric and not factor and isinstance(field.dataType, StringType):
+            text = isinstance(field.dataType, StringType)
+            if text and may_hold_numbers(name, needs, LEVELS in field.metadata):
                 doubtful[name] = trimmed(column)
             column = without_na(field, options.na)
         # Only a bare column hands its metadata on, and that alone marks CHAR(n) as padded.

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from spark_qrsub import InputError
-from spark_qrsub.files.local_disk import LocalDisk
 from spark_qrsub.cli.output import Output
+from spark_qrsub.files.local_disk import LocalDisk
 
 OLD, NEW = {"a.csv": "old a", "b.csv": "old b"}, {"a.csv": "new a", "b.csv": "new b"}
 

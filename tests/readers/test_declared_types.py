@@ -8,9 +8,12 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_qrsub import InputError
+from spark_qrsub.engines.memory.engine import MemoryEngine
 from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
-from spark_qrsub.readers import Needs, read_table
+from spark_qrsub.readers import Needs, ReadOptions, read_table
+from spark_qrsub.readers.local.table import read_locally
 from spark_qrsub.table.frames.arrow_types import one_order, period_starts
+from spark_qrsub.table.frames.selection import every
 
 DAYS = np.array([1.5, -2, 400])
 ORDER = ["low", "mid", "high"]
@@ -24,12 +27,16 @@ def periods(frequency):
 
 
 def read(spark, path, *names):
+    """Without `spark`, on the local engine."""
+    if spark is None:
+        table = read_locally(str(path), Needs(either=names), ReadOptions())
+        return MemoryEngine().source(table.frame, every), table.notes
     table = read_table(spark, str(path), Needs(either=names))
     return SparkSource(table.frame), table.notes
 
 
 def numbers(source, names):
-    return np.array(source.frame.selectExpr(*map(source.number, names)).collect())
+    return source.scans.collect({f"v{k}": source.number(n) for k, n in enumerate(names)}).to_numpy()
 
 
 @pytest.mark.parametrize("frequency", FREQUENCIES)
@@ -61,8 +68,8 @@ def test_durations_periods_and_categoricals_from_pandas(spark, tmp_path, remote)
     frame["k"] = pd.Categorical([3, 1, 1])
     # An unused type that Spark refuses makes the schema come from the footer.
     frame.assign(at=pd.Timestamp(1)).to_parquet(path := tmp_path / "a.parquet", version="2.6")
-    for name in (path, remote(tmp_path)):
-        source, notes = read(spark, name, *frame)
+    for session, name in ((None, path), (spark, path), (spark, remote(tmp_path))):
+        source, notes = read(session, name, *frame)
         np.testing.assert_allclose(numbers(source, names).T, [*expected, DAYS])
         assert [source.own_reading(n) for n in ("ns", "a.span", "code")] == [
             "clock",
@@ -70,7 +77,9 @@ def test_durations_periods_and_categoricals_from_pandas(spark, tmp_path, remote)
             "text",
         ]
         assert source.categories("g", only_ordered=True) == ORDER
-        assert source.categories("code") == ["2", "1"] and source.categories("k") == []
+        assert source.categories("code") == ["2", "1"] and source.categories("k") == (
+            [] if session else ["1", "3"]
+        )
         assert source.categories("code", only_ordered=True) is None
         assert len(notes) == 1 and notes[0].startswith("k was saved as a categorical")
 
@@ -86,7 +95,7 @@ def test_each_file_of_a_folder_has_its_own_unit(spark, tmp_path, remote):
         read(spark, tmp_path, "span")
 
 
-def test_the_types_of_polars(spark, tmp_path):
+def test_the_types_of_polars(tmp_path):
     labels = ["mid", "high", "low"]
     columns = {
         "enum": pl.Series(labels, dtype=pl.Enum(ORDER)),
@@ -94,6 +103,10 @@ def test_the_types_of_polars(spark, tmp_path):
         "span": pl.Series((DAYS * 86_400_000).astype(int)).cast(pl.Duration("ms")),
     }
     pl.DataFrame(columns).write_parquet(tmp_path / "a.parquet")
-    source, notes = read(spark, tmp_path, *columns)
-    assert (source.categories("enum"), source.categories("loose"), notes) == (ORDER, [], ())
+    source, notes = read(None, tmp_path, *columns)
+    assert (source.categories("enum"), source.categories("loose"), notes) == (
+        ORDER,
+        sorted(ORDER),
+        (),
+    )
     np.testing.assert_allclose(numbers(source, ["span"])[:, 0], DAYS)

@@ -69,9 +69,9 @@ def test_the_named_folder_is_found_in_the_listing(named, listed, folder):
     assert _folder(named, [listed]) == folder
 
 
-def test_data_under_a_hidden_name_is_noted(spark, tmp_path):
+def test_data_under_a_hidden_name_is_noted(tmp_path):
     write(tmp_path, "a.csv", "_b.csv", "_old/c.csv", "_SUCCESS")
-    assert len(locate(spark, str(tmp_path), notes := []).files) == 1
+    assert len(locate(None, str(tmp_path), notes := []).files) == 1
     assert "_b.csv" in notes[0] and "c.csv" in notes[0] and "_SUCCESS" not in notes[0]
 
 

@@ -3,9 +3,7 @@
 import datetime as dt
 import gzip
 import math
-import sys
 
-import pandas as pd
 import pytest
 
 from spark_qrsub.errors import InputError
@@ -57,11 +55,6 @@ def test_a_spreadsheet_export(read, encoding, city):
     table = read(text.encode(encoding))
     assert rows_of(table) == [("1", 1234.5, city), ("2", None, "b")]
     assert all(flag in " ".join(table.notes) for flag in ("--decimal", "--header-row"))
-
-
-def test_an_id_is_one_subject_with_or_without_a_point(read):
-    table = read("id,y,city\n7,1,a\n7.0,2,a\n")
-    assert rows_of(table, "id") == [("7",), ("7",)] and "one subject" in table.notes[0]
 
 
 def test_a_line_break_past_the_head(read):
@@ -122,8 +115,6 @@ def test_json_lines(read):
         ("a.jsonl", b'{"id": 1}\n{"id": 2, "y"\n', "not one JSON object"),
         ("a.jsonl", b'{"id": 1}{"id": 2}\n', "not one JSON object"),
         ("a.parquet", b"PAR1 and no more", "damaged"),
-        ("a.xlsx", b"PK\x03\x04", "xlsx workbook"),
-        ("a.dta", b"nonsense", "stata file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -148,42 +139,3 @@ def test_typed_tables_keep_their_types(spark, tmp_path):
     for format in ("parquet", "orc"):
         frame.write.format(format).partitionBy("city").save(str(tmp_path / format))
         assert rows_of(read_table(spark, str(tmp_path / format), NEEDS)) == [(7, 2.5, "NA")]
-
-
-@pytest.mark.parametrize("extension", ["dta", "sav", "xpt"])
-def test_statistical_files(spark, tmp_path, extension):
-    pyreadstat = pytest.importorskip("pyreadstat")
-    path = str(tmp_path / f"data.{extension}")
-    data = pd.DataFrame({"id": [1.0, 2.0], "y": [1.5, None], "city": [2.0, 1.0]})
-    labels = {"variable_value_labels": {"city": {1: "Oslo", 2: "Bonn"}}}
-    if extension == "dta":
-        data["y"] = [1.5, "a"]
-        pyreadstat.write_dta(data, path, missing_user_values={"y": ["a"]}, **labels)
-    elif extension == "sav":
-        pyreadstat.write_sav(data.fillna(-9), path, missing_ranges={"y": [-9]}, **labels)
-    else:
-        pyreadstat.write_xport(data, path)
-    table = read_table(spark, path, Needs(ids=("id",), numbers=("y",), labels=("city",)))
-    assert repr(rows_of(table)) == "[(1, 1.5, 2), (2, None, 1)]"
-    assert extension == "xpt" or "1 = 'Oslo'" in table.notes[0]
-
-
-def test_a_workbook(spark, tmp_path):
-    book = pytest.importorskip("openpyxl").Workbook()
-    book.active.append(["About this survey"])
-    sheet = book.create_sheet("data")
-    for row in (["Wages"], [], ["ID", "y", "city"], ["007", 1.234, "a"], [], [7, " 2,5", "NA"]):
-        sheet.append(row)
-    path = str(tmp_path / "data.xlsx")
-    book.save(path)
-    assert rows_of(read_table(spark, path, NEEDS)) == [("007", 1.234, "a"), ("7", 2.5, None)]
-    book.copy_worksheet(sheet)
-    book.save(path)
-    with pytest.raises(InputError, match="--sheet"):
-        read_table(spark, path, NEEDS)
-
-
-def test_a_missing_extra_says_what_to_install(read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"\[files\] extra"):
-        read(b"data", "a.dta")

@@ -5,24 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import datetime, timezone
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 from spark_qrsub.errors import InputError
 from spark_qrsub.formula.variable import Level
-from spark_qrsub.table.times import visit_names
+from spark_qrsub.table.times import dates, visit_names
 from spark_qrsub.table.times.label_direction import counts_up
 
-_DAY_FIRST = ("%d %m %Y", "%d %m %y")
-_MONTH_FIRST = ("%m %d %Y", "%m %d %y")
-_OTHER_DATES = (
-    *("%Y %m %d", "%Y %m", "%m %Y", "%y %m %d"),
-    *("%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d", "%b %Y", "%b %y", "%Y %b"),
-)
-_CLOCKS = ("", " %H %M", " %H %M %S", " %H %M %S %f", " %I %M %p", " %I %M %S %p")
-_MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _DATE_SHAPED = re.compile(r"\d+([-/.])\d+\1\d+")
 _YEARS = range(1800, 2200)
 _WAY_OUT = "Convert the column to numbers or to ISO dates (2020-03-01)."
@@ -61,9 +52,8 @@ def in_time_order(labels: Sequence[str], column: str, directed: bool = True) -> 
     """
     if len(labels) < 2:
         return list(labels)
-    dates = [partial(_date, form) for form in (*_DAY_FIRST, *_MONTH_FIRST, *_OTHER_DATES)]
     failures: list[tuple[int, str]] = []
-    for readers in ([_number], [_iso], dates):
+    for readers in ([_number], [dates.iso], dates.readers(labels)):
         readings = [values for read in readers if (values := _read(read, labels, failures))]
         orders = [_sorted(labels, values, column) for values in readings]
         for other in orders[1:]:
@@ -116,10 +106,13 @@ def _read(
     values = []
     for label in labels:
         try:
-            values.append(read(label.strip()))
+            value = read(label.strip())
         except ValueError:
+            value = None
+        if value is None:
             failures.append((len(values), label))
             return []
+        values.append(value)
     return values
 
 
@@ -138,25 +131,6 @@ def _number(label: str) -> float:
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", label):
         raise ValueError(label)
     return int(label) if label.isdecimal() else float(label)
-
-
-def _iso(label: str) -> datetime:
-    if not re.match(r"\d{4}-\d\d-\d\d", label):
-        raise ValueError(label)
-    moment = datetime.fromisoformat(label.replace("Z", "+00:00"))
-    return moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
-
-
-def _date(form: str, label: str) -> datetime:
-    words = re.findall(
-        r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th|t)(?![a-z])", " ", label.lower())
-    )
-    text = " ".join(month[1] if (month := _MONTH.fullmatch(word)) else word for word in words)
-    for clock in _CLOCKS if ":" in label else [""]:
-        if (form + clock).count("%") == len(words):
-            with suppress(ValueError):
-                return datetime.strptime(text, form + clock)
-    raise ValueError(label)
 
 
 def _shape(label: str) -> str:

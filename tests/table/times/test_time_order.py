@@ -3,7 +3,7 @@ import pytest
 
 from spark_qrsub import InputError, load, quantreg
 from spark_qrsub.cli.flags import make_parser, settings_of
-from spark_qrsub.engines.spark.columns.typed_columns import SparkSource
+from spark_qrsub.engines.memory.source import MemorySource
 from spark_qrsub.ml import QuantileRegression
 from spark_qrsub.options import Roles
 from spark_qrsub.table.times.time_order import as_stated, in_time_order
@@ -81,6 +81,8 @@ def test_labels_are_put_in_time_order(labels):
         (["day-7", "day-1", "day0"], "Cannot put"),
         (["2020-01-01", "2020-13-45"], "2020-13-45"),
         (["01/02/2020", "02/01/2020"], "ambiguous"),
+        (["01.02.20", "02.01.20"], "ambiguous"),
+        (["13.01.2020", "01.13.2020"], "Cannot put"),
         (["wave1", "Wave 01"], "one time spelled two ways"),
     ],
 )
@@ -137,9 +139,9 @@ def test_a_faulty_order_is_refused(time, order, message):
         Roles.checked(subject="id", time=time, time_order=order)
 
 
-def test_a_stated_order_gives_the_lags_of_numbered_waves(store, tmp_path):
+def test_a_stated_order_gives_the_lags_of_numbered_waves(tmp_path):
     frame, order = visits(150), ["intake", "discharge", "home", "clinic", "phone"]
-    table = store(frame.assign(visit=[order[(t - 2000) // 2] for t in frame.t]))
+    table = frame.assign(visit=[order[(t - 2000) // 2] for t in frame.t])
     fit = quantreg(table, "y ~ x", "id", time="visit", time_order=order, corr="ar1")
     plain = quantreg(table, "y ~ x", "id", time="t", corr="ar1")
     pd.testing.assert_frame_equal(fit.tidy(), plain.tidy())
@@ -153,18 +155,16 @@ def test_a_stated_order_gives_the_lags_of_numbered_waves(store, tmp_path):
     assert QuantileRegression(timeOrder=order).getTimeOrder() == order
 
 
-def test_a_lag_needs_the_direction_and_a_baseline_names_its_visit(store):
+def test_a_lag_needs_the_direction_and_a_baseline_names_its_visit():
     frame = visits(60, waves=3, skip=0)
     place = (frame.t - 2000) // 2
-    table = store(
-        frame.assign(
-            day=place.map(dict(enumerate(["day-14", "day-7", "day-1"]))),
-            visit=place.map(dict(enumerate(["Screening", "Baseline", "Week 4"]))),
-        )
+    table = frame.assign(
+        day=place.map(dict(enumerate(["day-14", "day-7", "day-1"]))),
+        visit=place.map(dict(enumerate(["Screening", "Baseline", "Week 4"]))),
     )
     with pytest.raises(InputError, match=r"count up or down.*time_order"):
         quantreg(table, "y ~ lag(x)", "id", time="day")
-    assert outline(SparkSource(table), Roles("id", "day"), True).times == [
+    assert outline(MemorySource(table), Roles("id", "day"), True).times == [
         "day-1",
         "day-7",
         "day-14",

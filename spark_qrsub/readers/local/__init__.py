@@ -1,0 +1,1 @@
+"""Read a file on this machine into an Arrow table, without Spark."""

@@ -1,0 +1,89 @@
+"""The way in without Spark: whether a name can be read here, and reading it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pyarrow as pa
+
+from spark_qrsub.errors import InputError
+from spark_qrsub.readers.local import extras, parquet, typed
+from spark_qrsub.readers.local.statistical import read_statistical
+from spark_qrsub.readers.local.workbook import read_workbook
+from spark_qrsub.readers.locate import locate
+from spark_qrsub.readers.request import Needs, NeedsSpark, ReadOptions, Table
+from spark_qrsub.readers.sources import Source, detect_format, no_rows
+from spark_qrsub.table.frames.arrow_columns import to_arrow
+
+_ONLY_SPARK = {"csv": "CSV", "tsv": "TSV", "jsonl": "JSON Lines", "orc": "ORC"}
+# Of the machine's memory. The columns are held in Arrow and in pandas, and the fit adds its own.
+_COMFORTABLE = 1 / 8
+_ASSUMED_MEMORY = 8 * 2**30  # where the system does not say, as on Windows
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def fits_in_memory(name: str, needs: Needs, options: ReadOptions) -> bool:
+    """Raises `NeedsSpark` if only Spark can read it, whatever its size."""
+    with _explained(name):
+        source, format = _located(name, options, [])
+        # The other formats are read into memory for Spark too.
+        size = parquet.bytes_in_memory(source, needs) if format == "parquet" else 0
+    return size <= _COMFORTABLE * memory()
+
+
+def read_locally(name: str, needs: Needs, options: ReadOptions) -> Table:
+    """The needed columns of what `fits_in_memory` did not refuse."""
+    notes: list[str] = []
+    with _explained(name):
+        frame = read_source(*_located(name, options, notes), needs, options, notes)
+    return Table(frame, tuple(dict.fromkeys(notes)))
+
+
+def read_source(
+    source: Source, format: str, needs: Needs, options: ReadOptions, notes: list[str]
+) -> pa.Table:
+    if format == "parquet":
+        return typed.from_typed(parquet.read_parquet(source, needs, notes), needs, options, notes)
+    path = extras.single_local_file(source, format)
+    if format == "xlsx":
+        data = read_workbook(path, source.name, needs, options, notes)
+    else:
+        data = read_statistical(path, format, source.name, needs, options, notes)
+    if data.empty:
+        raise no_rows(source.name)
+    if format == "xlsx":
+        return typed.from_text(data, needs, options, notes)
+    columns = {name: pa.chunked_array([to_arrow(own, name)]) for name, own in data.items()}
+    return typed.from_typed(columns, needs, options, notes)
+
+
+def memory() -> int:
+    """In bytes: the machine's, or a container's limit."""
+    found = [_ASSUMED_MEMORY]
+    with suppress(AttributeError, ValueError, OSError):
+        found = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            found.append(int(Path(path).read_text()))
+    return min(found)
+
+
+def _located(name: str, options: ReadOptions, notes: list[str]) -> tuple[Source, str]:
+    source = locate(None, name, notes)
+    if source.table is not None:
+        raise NeedsSpark(f"{name} is in the {source.table.name} format")
+    format = options.format or detect_format(None, source)
+    if format in _ONLY_SPARK:
+        raise NeedsSpark(f"{name} is {_ONLY_SPARK[format]}")
+    return source, format
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror or error}.") from None

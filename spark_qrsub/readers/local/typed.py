@@ -1,0 +1,59 @@
+"""The needed columns of a table in memory, in the types that their roles call for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from spark_qrsub.readers.conversion import is_factor, may_hold_numbers, note_near_twins
+from spark_qrsub.readers.local.cells import typed_columns
+from spark_qrsub.readers.missing_in_pandas import without_na
+from spark_qrsub.readers.request import Needs, ReadOptions
+from spark_qrsub.table.frames.selection import chosen_columns, every
+
+Columns = Mapping[str, pa.ChunkedArray]
+
+
+def from_typed(columns: Columns, needs: Needs, options: ReadOptions, notes: list[str]) -> pa.Table:
+    """They stay as they are, but for text that stands where numbers may be meant."""
+    doubtful = {}
+    for name, column in columns.items():
+        categorical = pa.types.is_dictionary(column.type)
+        text = (column.type.value_type if categorical else column.type) == pa.string()
+        if text and may_hold_numbers(name, needs, categorical):
+            doubtful[name] = decoded(column)
+    typed = typed_columns(doubtful, needs, options, notes, keep_text=True)
+    for name in set(columns) & set(needs.names) - set(typed) if options.na else ():
+        typed[name] = _masked(columns[name], name, options.na)
+    return pa.table({**columns, **typed})
+
+
+def from_text(
+    cells: pd.DataFrame, needs: Needs, options: ReadOptions, notes: list[str]
+) -> pa.Table:
+    """The needed columns typed, and the others as text."""
+    texts = {
+        name: pa.chunked_array([pa.array(own, pa.string(), mask=(own == "").to_numpy())])
+        for name, own in cells.items()
+    }
+    needed = {name: column for name, column in texts.items() if name in needs.names}
+    typed = typed_columns(needed, needs, options, notes)
+    for name, column in typed.items():
+        if column.type == pa.string() and is_factor(name, needs):
+            note_near_twins(name, column.unique().drop_null().to_pylist(), notes)
+    return pa.table(texts | typed)
+
+
+def decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not pa.types.is_dictionary(column.type):
+        return column
+    return pa.chunked_array([c.dictionary_decode() for c in column.chunks], column.type.value_type)
+
+
+def _masked(column: pa.ChunkedArray, name: str, words: Sequence[str]) -> pa.ChunkedArray:
+    series = chosen_columns(pa.table({name: column}), every)[0][name]
+    coded = (without_na(series, words).isna() & series.notna()).to_numpy()
+    return column.take(pa.array(np.arange(len(column)), mask=coded)) if coded.any() else column

@@ -1,0 +1,63 @@
+"""A plain install: the package's own dependencies, no PySpark and no Java."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.panels import REFERENCE_FIT, REFERENCE_FLAGS, assert_reference_result, real_frame
+from tests.servers import ROOT
+
+pytestmark = pytest.mark.platform
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    home = tmp_path_factory.mktemp("plain")
+    real_frame("nlswork").to_parquet(home / "wages.parquet")
+    real_frame("nlswork").to_csv(home / "wages.csv", index=False)
+    subprocess.run([sys.executable, "-m", "venv", home / "env"], check=True)
+    pinned = ["-c", ROOT / "requirements" / "newest.txt"]
+    pip = [home / "env" / "bin" / "pip", "install", "-q", "--no-compile"]
+    subprocess.run([*pip, *pinned, ROOT], check=True)
+    return home
+
+
+def run(home, program, *words, code=0):
+    env = {"PATH": str(home / "env" / "bin"), "HOME": str(home)}
+    done = subprocess.run([program, *words], capture_output=True, text=True, env=env, cwd=home)
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def test_the_library_fits_predicts_and_plots(home):
+    program = f"""
+import importlib.util, shutil
+import pandas as pd
+from spark_qrsub import load, quantreg
+assert not importlib.util.find_spec("pyspark") and not shutil.which("java")
+wages = pd.read_parquet("wages.parquet")
+fit = quantreg(wages, **{REFERENCE_FIT!r})
+fit.plot().savefig("plot.png")
+fit.save("saved.json")
+print((wages.ln_wage < load("saved.json").predict_pandas(wages).q50).mean())
+"""
+    assert float(run(home, "python", "-c", program).stdout) == pytest.approx(0.5, abs=0.03)
+    assert (home / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_commands_fit_sample_and_predict(home):
+    run(home, "spark-qrsub", "fit", "wages.parquet", *REFERENCE_FLAGS, "--out", "fit")
+    tables = [pd.read_csv(home / "fit" / name) for name in ("coefficients.csv", "subsample.csv")]
+    assert_reference_result(*tables)
+    drawn = run(home, "spark-qrsub", "sample", "wages.parquet", *REFERENCE_FLAGS).stdout
+    assert drawn == (home / "fit" / "subsample.csv").read_text()
+    run(home, "spark-qrsub", "predict", "wages.parquet", "--model=fit", "--score", "--out=rows")
+    assert pd.read_parquet(home / "rows").q50.notna().sum() == len(real_frame("nlswork"))
+
+
+@pytest.mark.parametrize("words", [["fit", "wages.csv", *REFERENCE_FLAGS], ["simulate", "--out=s"]])
+def test_a_command_that_needs_spark_says_what_to_install(home, words):
+    (line,) = run(home, "spark-qrsub", *words, code=2).stderr.splitlines()
+    assert "Java 17 and the [spark] extra" in line
