@@ -6,14 +6,15 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from spark_qrsub.cli.output import Output
-from spark_qrsub.files.spreadsheet import to_csv
+from spark_qrsub.errors import InputError
+from spark_qrsub.files.spreadsheet import as_text
 from spark_qrsub.readers.local.typed import decoded
 from spark_qrsub.result import Fit
 from spark_qrsub.table.frames.arrow_types import UNNAMED_INDEX, Count
-from spark_qrsub.table.frames.selection import chosen_columns, every
 
 
 class OnSpark:
@@ -40,16 +41,16 @@ class InMemory:
         self._rows = pa.table(columns | {name: pa.array(q) for name, q in added.items()})
 
     def first(self, count: int) -> pd.DataFrame:
-        return _frame(self._rows.slice(0, count))
+        return pd.DataFrame(self._rows.slice(0, count).to_pydict())
 
     def write(self, output: Output, format: str) -> None:
+        rows, names, sink = self._rows, self._rows.column_names, pa.BufferOutputStream()
         if format == "csv":
-            content = to_csv(_frame(self._rows)).encode()
+            cells = list(map(_csv_cells, names, rows.columns))
+            pa.csv.write_csv(pa.table(cells, list(map(as_text, names))), sink)
         else:
-            sink = pa.BufferOutputStream()
-            pq.write_table(self._rows, sink)
-            content = sink.getvalue().to_pybytes()
-        output.write_files({f"part-00000.{format}": content, "_SUCCESS": b""})
+            pq.write_table(rows, sink)
+        output.write_files({f"part-00000.{format}": sink.getvalue().to_pybytes(), "_SUCCESS": b""})
 
 
 def _for_any_reader(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -63,8 +64,11 @@ def _for_any_reader(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column
 
 
-def _frame(rows: pa.Table) -> pd.DataFrame:
-    """With true and false as Spark spells them."""
-    columns = [c.cast(pa.string()) if c.type == pa.bool_() else c for c in rows.columns]
-    frame = chosen_columns(pa.table(columns, list(map(str, range(len(columns))))), every)[0]
-    return frame.set_axis(rows.column_names, axis=1)
+def _csv_cells(name: str, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    if pa.types.is_nested(column.type) or "binary" in str(column.type):
+        raise InputError(
+            f"CSV cannot hold column {name!r}, of the type {column.type}. Leave --out-format out."
+        )
+    if column.type != pa.string():
+        return column
+    return pa.array(map(as_text, column.to_pylist()), pa.string())

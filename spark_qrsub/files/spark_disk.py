@@ -118,6 +118,4 @@ class SparkDisk:
 
     def _call(self, method: str, path: str, *more: Any) -> Any:
         paths, settings = self._hadoop
-        system = paths(path).getFileSystem(settings)
-        system.setWriteChecksum(False)
-        return getattr(system, method)(paths(path), *more)
+        return getattr(paths(path).getFileSystem(settings), method)(paths(path), *more)

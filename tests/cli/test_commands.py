@@ -62,7 +62,7 @@ def test_predictions_as_csv_keep_their_text_and_hold_no_formula(cli, model, tmp_
     (part,) = (tmp_path / "out").glob("part-*")
     written = pd.read_csv(part)
     assert list(written["'=note"]) == ['\'=1+"1"', "a\r=1", "-2"] and set(written.x) == {-1}
-    assert ", 7 ," in part.read_text()
+    assert '," 7 ",' in part.read_text()
     assert "q75_high" in cli(*words, "--interval", "0.9").out
     assert "--interval must lie" in cli(*words, "--interval", "90", code=2).err
 
@@ -87,6 +87,10 @@ def test_predict_keeps_the_other_columns_as_they_are(cli, model, tmp_path):
         code=2,
     )
     assert "must not be the folder" in shown.err
+    as_csv = ["--out", tmp_path / "csv", "--out-format", "csv"]
+    assert (
+        "cannot hold column 'tags'" in cli("predict", data, "--model", model, *as_csv, code=2).err
+    )
 
 
 def test_simulate_writes_the_scenario(spark_cli, tmp_path):

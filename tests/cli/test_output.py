@@ -17,7 +17,7 @@ def output(path, overwrite=False, spark=None):
 
 
 def contents(folder):
-    return {path.name: path.read_text() for path in folder.iterdir()}
+    return {path.name: path.read_text() for path in folder.iterdir() if path.suffix != ".crc"}
 
 
 @pytest.fixture
