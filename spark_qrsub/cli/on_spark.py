@@ -84,6 +84,6 @@ def csv_writer(rows: DataFrame) -> Any:
         for k, (_, kind) in enumerate(rows.dtypes)
     ]
     safe = rows.toDF(*(f"c{k}" for k in range(len(cells)))).selectExpr(*cells)
-    writer = safe.toDF(*map(as_text, rows.columns)).write.format("csv")
+    writer = safe.toDF(*(str(as_text(name)) for name in rows.columns)).write.format("csv")
     untrimmed = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
     return writer.options(header=True, escape='"', **untrimmed)

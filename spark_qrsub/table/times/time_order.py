@@ -103,7 +103,7 @@ def _require_direction(
 def _read(
     read: Callable[[str], Any], labels: Sequence[str], failures: list[tuple[int, str]]
 ) -> list[Any]:
-    values = []
+    values: list[Any] = []
     for label in labels:
         try:
             value = read(label.strip())
