@@ -81,6 +81,7 @@ def test_an_awkward_file_gives_the_same_on_both_engines(spark_cli, tmp_path):
             "z": rows.z.mask(rows.id == 7, -99),
             "g": pd.Categorical(rows.g, ["c", "unused", "a", "b"]),
             "k": pd.Categorical(rng.choice([10, 2], len(rows))),
+            "u": rng.integers(0, 2, len(rows), "uint64"),
             "day": (pd.Timestamp("2020") + pd.to_timedelta(days, "D")).strftime("%d/%m/%Y"),
             "span": pd.to_timedelta(rng.integers(0, 99, len(rows)), "h"),
             "month": pd.period_range("2020-01", periods=30, freq="M")[days % 30],
@@ -88,7 +89,7 @@ def test_an_awkward_file_gives_the_same_on_both_engines(spark_cli, tmp_path):
         }
     )
     rows.iloc[rng.permutation(len(rows))].to_parquet(data := tmp_path / "in.parquet")
-    words = ["--formula", "y ~ .", "--subject", "id", "--time", "visit", "--corr", "ar1"]
+    words = ["--formula", "y ~ . - u + C(u)", "--subject", "id", "--time", "visit", "--corr", "ar1"]
     found = []
     for engine in ("local", "spark"):
         out, choice = tmp_path / engine, ["--engine", engine, "--quiet"]

@@ -1,8 +1,10 @@
 """A plain install: the package's own dependencies, no PySpark and no Java."""
 
+import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -41,9 +43,12 @@ wages = pd.read_parquet("wages.parquet")
 fit = quantreg(wages, **{REFERENCE_FIT!r})
 fit.plot().savefig("plot.png")
 fit.save("saved.json")
-print((wages.ln_wage < load("saved.json").predict_pandas(wages).q50).mean())
+load("saved.json").predict_pandas(wages).to_parquet("predicted.parquet")
+print(fit.tidy().estimate.tolist())
 """
-    assert float(run(home, "python", "-c", program).stdout) == pytest.approx(0.5, abs=0.03)
+    intercept, *slopes = json.loads(run(home, "python", "-c", program).stdout)
+    rows = pd.read_parquet(home / "predicted.parquet")
+    np.testing.assert_allclose(rows.q50, intercept + rows[["age", "tenure", "south"]] @ slopes)
     assert (home / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -65,11 +65,14 @@ def read_parquet(source: Source, needs: Needs, notes: list[str]) -> dict[str, pa
         for title, own in parts.items():
             column = _plain(table[title])
             own.append(column.cast(pa.timestamp("us", "UTC")) if title in instants else column)
-    columns = {}
+    columns, labels = {}, set(map(fold, () if needs.keep_rest else needs.labels))
     for title, own in parts.items():
         column = pa.chunked_array([chunk for part in own for chunk in part.chunks], own[0].type)
         if title in counts:
             column = _counted(column, counts[title])
+        if column.type == pa.uint64() and (title in levels or fold(title) in labels):
+            with suppress(pa.ArrowInvalid):  # Spark has no such type, and names the level 2 "2.0"
+                column = column.cast(pa.float64())
         if title in levels:
             column = _categorical(column, levels[title], title in declared.ordered)
         columns[title] = column
