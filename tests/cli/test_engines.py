@@ -98,7 +98,8 @@ def test_an_awkward_file_gives_the_same_on_both_engines(spark_cli, tmp_path):
         spark_cli("predict", *using, "--out", out / "rows")
         model = model_file.load(str(out / "fit"))
         assert model.engine == engine
-        found.append((model, pq.read_table(out / "rows").to_pandas()))
+        written = pq.read_table(out / "rows").to_pandas()
+        found.append((model, written.astype({"u": int})))  # Spark writes uint64 as a decimal
     (here, here_rows), (there, there_rows) = found
     assert (here.notes, here.warnings, here.counts) == (there.notes, there.warnings, there.counts)
     assert here.design.readings == there.design.readings and "g[T.a]" in here.design.names
