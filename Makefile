@@ -53,6 +53,7 @@ reference: .venv/ready r-peers
 	$(BIN)/python -m tests.reference.weights
 	$(BIN)/python -m tests.reference.terms
 	$(BIN)/python -m tests.reference.clusters
+	$(BIN)/python -m tests.reference.effects --remake
 	$(BIN)/python -m tests.reference.differences --remake
 
 COMPILE := $(BIN)/python -m uv pip compile -q --universal --no-header --no-annotate

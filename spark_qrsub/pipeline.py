@@ -7,27 +7,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spark_qrsub import diagnostics, limits
 from spark_qrsub._version import __version__
 from spark_qrsub.engines.choice import engine_for, engine_of
+from spark_qrsub.engines.clusters import clusters_of, with_clusters
 from spark_qrsub.engines.sampling.pilot import FittedPilot, draw_pilot
 from spark_qrsub.engines.sampling.start import can_start, options_to_start
 from spark_qrsub.engines.sampling.subsample import Subsample, draw, in_hand
-from spark_qrsub.errors import InputError
 from spark_qrsub.formula.parse import parse_formula
-from spark_qrsub.model import Clusters, Counts, Model, PenaltyPath
+from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
 from spark_qrsub.postestimation.terms import formula_terms
 from spark_qrsub.stages import Stages
 from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.estimate import Estimates, estimate
-from spark_qrsub.stats.inference.cluster_sums import SUBJECT, Summing, dimensions_of, groupings_of
-from spark_qrsub.stats.inference.clustered import Clustered
 from spark_qrsub.stats.inference.kept import kept_for_tests
-from spark_qrsub.stats.refine.blocks import Blocks
 from spark_qrsub.stats.refine.in_memory import estimate_condensed, worth_condensing
 from spark_qrsub.stats.refine.passes import refine
 from spark_qrsub.stats.refine.start import as_start, start_from_rows, starts_from_rows
@@ -110,7 +106,7 @@ def _subsample_fit(table: Table, options: Options, stage: Stages) -> _Fitted:
     subjects = table.layout.subjects
     asked = replace(options, size=max(options.size, subjects)) if options.refine else options
     pilot, drawn = _draw(table, asked, stage)
-    estimates = _clustered(table, _solve(table, pilot, drawn, asked, stage), drawn)
+    estimates = with_clusters(table, _solve(table, pilot, drawn, asked, stage), drawn)
     if asked.size == options.size:
         return pilot, drawn, estimates
     return (
@@ -156,36 +152,12 @@ def _refine(table: Table, options: Options, stage: Stages) -> _Fitted:
             pilot, drawn = _draw(table, asked, stage)
         start = _solve(table, pilot, drawn, asked, stage)
         if asked.size >= table.layout.subjects:
-            return pilot, drawn, _clustered(table, start, drawn)
+            return pilot, drawn, with_clusters(table, start, drawn)
         start = as_start(start, drawn.probability)
     with engine_of(table).passes(table, start.basis, stage) as passes:
         estimates, changed = refine(start, passes, table.layout, options)
-        estimates = _clustered(table, estimates, passes)
+        estimates = with_clusters(table, estimates, passes)
     return pilot, replace(drawn, changed=drawn.changed or changed), estimates
-
-
-def _clustered(table: Table, estimates: Estimates, rows: Subsample | Blocks) -> Estimates:
-    """With errors that allow for any clusters, from the rows that were fitted."""
-    subjects, solutions, dither = table.layout.subjects, estimates.solutions, estimates.dither
-    if not (groupings := groupings_of(table.clusterings, subjects)):
-        return estimates
-    if isinstance(rows, Blocks):
-        piled = any(solution.tied for solution in solutions)
-        sums = rows.cluster_sums(Summing(groupings, solutions, dither, piled))
-    else:
-        panel = replace(rows.panel, x=estimates.basis.apply(rows.panel.matrix)).drawn_with(
-            rows.probability
-        )
-        summing = Summing([own.in_hand(panel) for own in groupings], solutions, dither, True)
-        sums = summing.unpacked(summing.of_block(panel, np.arange(panel.subjects))[0])
-    if any(np.count_nonzero(own.weights) < 2 for own in sums):
-        raise InputError("The subsample lies in one cluster. Raise size, or use refine=True.")
-    nested = SUBJECT not in dimensions_of(table.clusterings, subjects)
-    found = list(zip(groupings, sums, strict=True))
-    clustered = Clustered.of(
-        found, nested, estimates.subjects, solutions, estimates.basis.to_raw, dither
-    )
-    return replace(estimates, clustered=clustered)
 
 
 @contextmanager
@@ -248,7 +220,7 @@ def _model(
             *diagnostics.about_clusters(estimates, table.design.names),
         ),
         version=__version__,
-        clustering=_clusters(table, estimates),
+        clustering=clusters_of(table, estimates),
         engine=prepared.source.engine,
         r1=estimates.r1,
         r1_exact=estimates.subjects.panel.rows == layout.rows,
@@ -257,11 +229,3 @@ def _model(
         profiles=find_profiles(table),
         withheld=tuple(solution.tied for solution in estimates.solutions),
     )
-
-
-def _clusters(table: Table, estimates: Estimates) -> Clusters | None:
-    if not table.clusterings:
-        return None
-    crossed = SUBJECT in dimensions_of(table.clusterings, table.layout.subjects)
-    effective = estimates.clustered and max(round(estimates.clustered.effective), 2)
-    return Clusters(tuple(own.count for own in table.clusterings), crossed, effective)

@@ -96,3 +96,11 @@ def base_fit(table):
 
     taus = [0.25, 0.5, 0.75]
     return quantreg(table, "y ~ x + z + g", "id", time="t", corr="ar1", tau=taus, size=500, seed=3)
+
+
+@pytest.fixture(scope="session")
+def remote(spark, tmp_path_factory):
+    """A temporary path as a URI that only Spark can follow, like one on HDFS."""
+    base = tmp_path_factory.getbasetemp()
+    spark.conf.set("fs.viewfs.mounttable.tests.link./mounted", base.as_uri())
+    return lambda path: f"viewfs://tests/mounted/{path.relative_to(base)}"

@@ -147,3 +147,7 @@ def test_a_saved_fit_predicts_the_true_median(tables, case, tmp_path, monkeypatc
     assert rows.q50.isna().equals(rows["median"].isna())
     # Estimation leaves about a tenth of the noise. The weakest term, left out, would leave over 1.
     assert ((rows.q50 - rows["median"]) ** 2).mean() ** 0.5 < 0.25 * NOISE
+    slope = loaded.effects(table, "idle").estimate[0]
+    assert slope == pytest.approx(fit.tidy().set_index("term").estimate["idle"])
+    if not isinstance(case["cluster"], tuple):  # two ways, the intervals come with a caution
+        assert loaded.score(table, by="g").share_below.between(0.4, 0.6).all()

@@ -104,7 +104,7 @@ def _predict(run: Run) -> None:
     # A code such as -99 that the fit took as missing must not be predicted from.
     args.na = list(dict.fromkeys([*model.na, *(args.na or ())]))
     args.no_default_na |= model.no_default_na
-    needs = _predict_needs(model, args.score)
+    needs = _predict_needs(model, args.score or args.centile)
     run.choose_engine(needs)
     output = run.output(PART_FILES)
     if output is not None and args.data and output.holds(args.data):
@@ -113,7 +113,7 @@ def _predict(run: Run) -> None:
     for note in table.notes:
         print(note, file=sys.stderr)
     fit = Fit(model)
-    how = {"prefix": args.prefix, "unseen": args.unseen, "interval": args.interval}
+    how = {name: getattr(args, name) for name in ("prefix", "unseen", "interval", "centile")}
     with run.stage("predict"):
         rows = (InMemory if run.local else OnSpark)(fit, table.frame, **how)
         if output is not None:

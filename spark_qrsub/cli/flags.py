@@ -133,6 +133,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--model", required=True, metavar="PATH", help="model.json, or the folder that holds it")
     add("--score", action="store_true", help="print the pinball loss and the share below")
+    add("--centile", action="store_true", help="add the centile and z-score of each response")
     add("--interval", type=float, metavar="LEVEL", help="add confidence intervals, such as 0.95")
     add("--prefix", default="q", help="starts each new column's name (default q)")
     add(

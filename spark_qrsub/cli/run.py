@@ -161,7 +161,7 @@ def model_needs(formula: str, roles: Roles, fits: Iterable[Options], needs_respo
     # 2L is a number, unless the file has a column of that name.
     integers = [word for word in tokens.integers(formula) if word not in used]
     return Needs(
-        ids=(*roles.ids, *removed),
+        ids=(*roles.ids, *(name for name in roles.clusters if name not in used), *removed),
         times=() if roles.time is None else (roles.time,),
         numbers=(*numbers, *filter(None, [roles.weights])),
         labels=labels,

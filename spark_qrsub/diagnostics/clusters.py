@@ -24,7 +24,7 @@ def about_clusters(estimates: Estimates, names: Sequence[str]) -> Iterator[str]:
         )
     if len(few := np.flatnonzero(clustered.deciding < min(_FEW_DECIDING, clustered.effective / 2))):
         yield (
-            f"A few clusters decide the coefficient of {listed([names[k] for k in few])}, so its "
+            f"A few clusters decide the coefficient of {listed([names[k] for k in few.tolist()])}, so its "
             "standard error may be far too small. That is always so for a cluster's own indicator: "
             "use such a term only as a control."
         )

@@ -12,6 +12,7 @@ from spark_qrsub.errors import InputError, NoRoom
 from spark_qrsub.formula import values as v
 from spark_qrsub.formula.derivatives import ONE
 from spark_qrsub.model import Model
+from spark_qrsub.options import Roles
 from spark_qrsub.postestimation import groups
 from spark_qrsub.stats.inference.shares import share_interval
 from spark_qrsub.table import prediction
@@ -22,7 +23,9 @@ _LEVEL = 0.95
 
 
 def cluster_columns(model: Model) -> tuple[str, ...]:
-    return model.roles.ids
+    """The subject's, or the coarsest by which the fit's errors are clustered."""
+    coarsest = min(model.clustered_by, key=model.clustered_by.__getitem__)
+    return (coarsest,) if coarsest in model.roles.clusters else model.roles.ids
 
 
 def _cluster(model: Model, source: Source) -> tuple[str, list[str]]:
@@ -33,7 +36,11 @@ def _cluster(model: Model, source: Source) -> tuple[str, list[str]]:
     except InputError:
         names = ", ".join(map(repr, cluster_columns(model)))
         return v.literal(0), [f"The shares have no intervals: those need {names} in the table."]
-    return subject_key(source, model.roles), []
+    own = cluster_columns(model)
+    caution = (
+        f"The shares' intervals are clustered by {', '.join(own)} alone, and may be too narrow."
+    )
+    return subject_key(source, Roles(own)), [caution] * (len(model.clustered_by) > 1)
 
 
 def calibration(

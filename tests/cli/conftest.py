@@ -6,7 +6,6 @@ import pytest
 
 from spark_qrsub import quantreg
 from spark_qrsub.cli import main, on_spark
-from tests.readers.conftest import remote  # noqa: F401
 
 
 @pytest.fixture

@@ -185,3 +185,14 @@ def test_progress_redraws_on_a_terminal_and_names_the_jobs():
     assert plain.getvalue() == "draw ...\ndraw: 1.0 s\n"
     assert terminal.getvalue().count("\n") == 1 and "\r" in terminal.getvalue()
     assert named == ["draw", "draw"]
+
+
+def test_clusters_and_centiles_reach_the_commands(cli, frame, tmp_path):
+    rows, out = frame.assign(school=frame.id // 50), tmp_path / "fit"
+    rows.to_parquet(data := tmp_path / "in.parquet")
+    model = ["--formula", "y ~ .", "--subject", "id", "--time", "t", "--tau", 0.25, 0.5, 0.75]
+    shown = cli("fit", data, *model, "--cluster", "school", "--out", out).out
+    assert "clustered by school (60 clusters)" in shown and "  school " not in shown
+    cli("predict", data, "--model", out, "--centile", "--out", tmp_path / "rows")
+    found = pd.read_parquet(tmp_path / "rows")
+    assert ((found.centile < 50) == (found.y < found.q50)).all()

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import fdtrc, stdtrit
 
 _DIRECTIONS = 2**14
@@ -36,6 +35,8 @@ def simultaneous(cov: np.ndarray, level: float, df: float) -> float:
     most = pointwise(level ** (1 / size), df)  # Šidák's bound
     if excess(least) <= 0:
         return least
+    from scipy.optimize import brentq  # a fifth of a second, which most commands never need
+
     return most if excess(most) >= 0 else float(brentq(excess, least, most))
 
 

@@ -1,1 +1,0 @@
-from tests.readers.conftest import remote  # noqa: F401
