@@ -19,6 +19,7 @@ from spark_qrsub.engines.sampling.subsample import Subsample, draw, in_hand
 from spark_qrsub.formula.parse import parse_formula
 from spark_qrsub.model import Counts, Model, PenaltyPath
 from spark_qrsub.options import Options, Roles
+from spark_qrsub.postestimation.profiles import find_profiles
 from spark_qrsub.postestimation.terms import formula_terms
 from spark_qrsub.stages import Stages
 from spark_qrsub.stats.basis import RankDeficient, dependences
@@ -31,7 +32,6 @@ from spark_qrsub.stats.sampling.pilot import fit_pilot
 from spark_qrsub.table.checked_table import Table, open_table
 from spark_qrsub.table.frames.selection import of_a_fit
 from spark_qrsub.table.names import COUNT
-from spark_qrsub.table.profiles import find_profiles
 from spark_qrsub.table.response_step import with_chosen_dither
 from spark_qrsub.table.subject_ids import drawn_frame
 

@@ -22,9 +22,10 @@ def about_clusters(estimates: Estimates, names: Sequence[str]) -> Iterator[str]:
             f"{clustered.effective:.0f} of equal size, and their standard errors need about "
             f"{_FEW_CLUSTERS} or more. Read the intervals as rough."
         )
-    if len(few := np.flatnonzero(clustered.deciding < min(_FEW_DECIDING, clustered.effective / 2))):
+    few = np.flatnonzero(clustered.deciding < min(_FEW_DECIDING, clustered.effective / 2)).tolist()
+    if few:
         yield (
-            f"A few clusters decide the coefficient of {listed([names[k] for k in few.tolist()])}, so its "
+            f"A few clusters decide the coefficient of {listed([names[k] for k in few])}, so its "
             "standard error may be far too small. That is always so for a cluster's own indicator: "
             "use such a term only as a control."
         )
