@@ -9,10 +9,12 @@ PYTEST := -m pytest -q
 demo: java .venv/ready
 	@$(BIN)/python examples/flights.py
 
-# A test session keeps about one core busy, so those that need no SparkSession run beside the rest.
+# A test session keeps about one core busy, so two run side by side. The second has the tests that
+# need no SparkSession, and as many others as even out their times.
+BESIDE := not session or readers or test_api or test_ml
 test: java .venv/ready
-	$(BIN)/python $(PYTEST) -m "not platform and not session" -p no:cacheprovider & beside=$$!; \
-	$(BIN)/python $(PYTEST) -m "not platform and session"; status=$$?; \
+	$(BIN)/python $(PYTEST) -m "not platform" -k "$(BESIDE)" -p no:cacheprovider & beside=$$!; \
+	$(BIN)/python $(PYTEST) -m "not platform" -k "not ($(BESIDE))"; status=$$?; \
 	wait $$beside && exit $$status
 
 test-connect: java .venv/ready

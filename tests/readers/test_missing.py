@@ -33,5 +33,5 @@ def test_predict_and_score_in_memory_leave_out_the_codes_and_keep_the_columns(fr
     table = pd.DataFrame({"X": [1, -99, 1, 1], "z": 1, "g": list("aaba"), "y": [1, 1, 1, -99]})
     found, q50 = fit.predict_pandas(table), plain.predict_pandas(table).q50[0]
     pd.testing.assert_frame_equal(found[list(table)], table)
-    np.testing.assert_array_equal(found.q50, [q50, np.nan, np.nan, q50])
+    np.testing.assert_allclose(found.q50, [q50, np.nan, np.nan, q50], 1e-14)  # BLAS rounds by place
     assert list(fit.score(table).skipped) == [3]
