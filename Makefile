@@ -18,10 +18,10 @@ test: java .venv/ready
 	wait $$beside && exit $$status
 
 test-connect: java .venv/ready
-	$(BIN)/python $(PYTEST) -m "not platform" --connect
+	ENGINE_SEEDS="7 14" $(BIN)/python $(PYTEST) -m "not platform" --connect
 
 test-oldest: java .venv-oldest/ready
-	$(OLD)/python $(PYTEST) -m "not platform"
+	ENGINE_SEEDS="0 7" $(OLD)/python $(PYTEST) -m "not platform and not simulation"
 
 # PySpark still warns of pandas 3, so it is laid over the newest stack, for the tests that lean on it.
 PANDAS_TESTS := tests/engines/spark/convert tests/table/frames tests/test_crossed.py \

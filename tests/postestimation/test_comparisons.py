@@ -198,6 +198,7 @@ def null_p_values(seed, subjects, visits, terms, taus):
 @pytest.mark.parametrize(
     ("subjects", "terms", "runs"), [(150, ["rare"], 40), (1200, [f"x{k}" for k in range(15)], 8)]
 )
+@pytest.mark.simulation
 def test_p_values_stay_honest_where_chi_square_would_not(subjects, terms, runs):
     taus = np.arange(1, 10) / 10
     last = pd.concat([null_p_values(seed, subjects, 4, terms, taus)[-1:] for seed in range(runs)])

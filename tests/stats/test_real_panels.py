@@ -17,6 +17,7 @@ def test_every_subject_matches_r(name):
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.simulation
 def test_subsamples_converge_and_refine_to_the_full_fit(name, structure):
     panel = real_panel(name)
     full = fit_panel(panel, tau=TAUS, corr=structure, size=10**6)

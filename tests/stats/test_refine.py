@@ -134,6 +134,7 @@ def test_the_stated_noise_is_that_of_the_errors_even_in_a_tail():
 
 
 @pytest.mark.parametrize("reference", ["common", "rare"])
+@pytest.mark.simulation
 def test_levels_that_the_start_lacks_are_found_and_told_of(reference):
     panel = long_panel([20] * 3000, np.random.default_rng(0), levels=14)
     if reference == "rare":

@@ -1,8 +1,10 @@
 import pandas as pd
+import pytest
 
 from spark_qrsub.study.experiments import EXPERIMENTS
 
 
+@pytest.mark.simulation
 def test_a_scale_effect_is_found_and_a_shift_is_not():
     study = EXPERIMENTS["comparing"]
     table = study.tabulate(pd.DataFrame([r for k in range(6) for r in study.replicate([0, k])]))

@@ -19,6 +19,7 @@ def short(name, scenarios, replications, **grid):
     return EXPERIMENTS[name].tabulate(pd.DataFrame([record for run in runs for record in run]))
 
 
+@pytest.mark.simulation
 def test_tables_1_and_2():
     table = short("tables12", [Scenario(s) for s in SCENARIOS], 30, sampling=["optimal", "uniform"])
     paper = table[table.method == "paper"]
@@ -28,6 +29,7 @@ def test_tables_1_and_2():
     assert table.failures.sum() == 0 and list(figures("tables12", table)) == ["tables12"]
 
 
+@pytest.mark.simulation
 def test_tables_3_and_4():
     table = short("tables34", [Scenario("I", 10), Scenario("IV", 10)], 20, penalty=["alasso"])
     paper = table[table.method == "paper"]
@@ -35,6 +37,7 @@ def test_tables_3_and_4():
     assert np.all(np.abs(paper.mse - paper.paper_mse_x1000 / 1000) < 3.5 * paper.mse_mc)
 
 
+@pytest.mark.simulation
 def test_selection_keeps_a_weak_effect():
     study = EXPERIMENTS["selection"]
     # The defaults run in every third replication.
@@ -59,6 +62,7 @@ def test_a_large_table_is_studied_by_whole_fits(table, monkeypatch):
         ("alarms", "any", 0.2, 0.3),  # the one table in five with something wrong
     ],
 )
+@pytest.mark.simulation
 def test_a_few_replications_land_where_many_do(name, column, low, high):
     study = EXPERIMENTS[name]
     table = study.tabulate(pd.DataFrame([r for k in range(2) for r in study.replicate([0, k])]))

@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 from spark_qrsub.study import inflation
 
 
+@pytest.mark.simulation
 def test_the_correction_holds_the_size_of_tests_of_some_terms_among_many():
     cell = {"design": "factor", "terms": 50, "rows": 4000, "quantiles": 2}
     records = [

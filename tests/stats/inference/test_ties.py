@@ -64,6 +64,7 @@ def test_a_covariate_that_spreads_the_ties_keeps_the_errors():
     ("response", "on_a_pile"),
     [("five points", [1, 1]), ("counts", [1, 1]), ("fine", [0, 0]), ("zeros", [1, 0])],
 )
+@pytest.mark.simulation
 def test_errors_are_withheld_on_a_pile_and_hold_their_level_elsewhere(response, on_a_pile):
     withheld, t = [], []
     for seed in range(40):

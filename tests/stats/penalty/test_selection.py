@@ -71,6 +71,7 @@ def test_refining_with_the_penalty_matches_the_full_fit(panel, preset):
     assert np.all(np.abs(refined.coefficients - full.coefficients) <= 0.2 * errors(full))
 
 
+@pytest.mark.simulation
 def test_refining_lets_in_no_term_that_bic_left_out():
     """In about one fit in fifteen, a term is on the point of entering at the chosen λ."""
     for seed in range(25):

@@ -20,6 +20,7 @@ R = pd.read_csv(Path(__file__).parents[2] / "reference" / "coefficients.csv")
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.simulation
 def test_every_coefficient_of_a_real_panel_is_within_a_bootstrap_error_of_rq(name):
     panel, taus = CASES[name].panel(), CASES[name].taus
     fit = fit_panel(panel, tau=taus, size=10**6)

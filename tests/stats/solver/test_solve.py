@@ -65,6 +65,7 @@ def test_the_estimate_is_a_root(structure, preset):
     )
 
 
+@pytest.mark.simulation
 def test_intervals_cover_under_skewed_heteroscedastic_correlated_errors():
     taus, covered = [0.1, 0.5, 0.9], []
     for seed in range(300):
@@ -127,6 +128,7 @@ def test_a_subject_with_thousands_of_visits(structure):
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.simulation
 def test_refining_reaches_the_full_fit_in_four_passes(name, structure):
     panel = Scenario(name).draw(10_000, np.random.default_rng(0))
     full = fit_panel(panel, intercept=False, corr=structure, size=10_000)
