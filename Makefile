@@ -24,10 +24,11 @@ test-oldest: java .venv-oldest/ready
 	ENGINE_SEEDS="0 7" $(OLD)/python $(PYTEST) -m "not platform and not simulation"
 
 # PySpark still warns of pandas 3, so it is laid over the newest stack, for the tests that lean on it.
+# pandas on Spark does not import under it.
 PANDAS_TESTS := tests/engines/spark/convert tests/table/frames tests/test_crossed.py \
 	tests/engines/spark/runtime tests/files/test_spreadsheet.py tests/report
 test-pandas3: java .venv/pandas3/ready
-	PYTHONPATH=$(CURDIR)/.venv/pandas3:$(CURDIR) $(BIN)/python $(PYTEST) $(PANDAS_TESTS)
+	PYTHONPATH=$(CURDIR)/.venv/pandas3:$(CURDIR) $(BIN)/python $(PYTEST) $(PANDAS_TESTS) -k "not on_spark"
 
 test-platforms: java .venv/ready
 	$(BIN)/python $(PYTEST) -m platform
