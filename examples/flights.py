@@ -23,4 +23,5 @@ drawn, refined = (quantreg(flights, **model, refine=refine) for refine in (False
 fits = {f"{len(drawn.subsample)} aircraft drawn": drawn, "all aircraft, refined": refined}
 tables = {name: fit.tidy().set_index(["tau", "term"]) for name, fit in fits.items()}
 print(model["formula"], "\n")
-print(pd.concat({k: t[["estimate", "std_error"]] for k, t in tables.items()}, axis=1).round(3))
+both = pd.concat({name: table[["estimate", "std_error"]] for name, table in tables.items()}, axis=1)
+print(both.round(3).to_string())
