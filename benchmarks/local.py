@@ -26,6 +26,7 @@ CASES = (
     "clusters_many",
     "flights_factors",
 )
+LIMIT = 100  # seconds
 WAGES = ["ln_wage", "age", "tenure", "grade", "south", "not_smsa"]
 FORMULA = f"{WAGES[0]} ~ {' + '.join(WAGES[1:])}"
 
@@ -66,7 +67,11 @@ def bootstrapped(wages):
         '{boot.rq(x, y, tau, R = 200, cluster = id); rq.fit(x, y, tau, "fn")$coefficients}'
     )
     started = time.perf_counter()
-    rscript.fit_in_r("quantreg", call, x, wages[WAGES[0]].to_numpy(), NINE, setup)
+    try:
+        rscript.fit_in_r("quantreg", call, x, wages[WAGES[0]].to_numpy(), NINE, setup, LIMIT)
+    except subprocess.TimeoutExpired:
+        print(f"rq's bootstrap had not finished after {LIMIT} s", file=sys.stderr)
+        return
     seconds = time.perf_counter() - started - rscript.handovers[-1]
     print(json.dumps({"case": "nlswork", "peer": "r_bootstrap", "seconds": seconds}), flush=True)
 

@@ -27,7 +27,7 @@ def each(call):
     return f"sapply(taus, function(tau) {call})"
 
 
-def fit_in_r(library, call, x, y, taus, setup=""):
+def fit_in_r(library, call, x, y, taus, setup="", timeout=None):
     """`call` gives the coefficients for all `taus`, a column each."""
     started = time.perf_counter()
     with tempfile.NamedTemporaryFile() as file:
@@ -39,7 +39,7 @@ def fit_in_r(library, call, x, y, taus, setup=""):
             library=library, path=file.name, rows=rows, terms=terms, setup=setup, call=call,
             taus=", ".join(map(str, taus)),
         )  # fmt: skip
-        output = subprocess.check_output([RSCRIPT, "-"], input=program, text=True)
+        output = subprocess.check_output([RSCRIPT, "-"], input=program, text=True, timeout=timeout)
     seconds, *values = map(float, output.split())
     handovers.append(time.perf_counter() - started - seconds)
     return np.reshape(values, (len(taus), -1))
