@@ -19,7 +19,7 @@ from spark_qrsub.stats.estimate import estimate
 from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.sampling.pilot import fit_pilot
 from spark_qrsub.study.hard_panels import frequent_visitors, spread_panel
-from spark_qrsub.study.panel_fits import fit_everyone
+from spark_qrsub.study.panel_fits import table_of
 from spark_qrsub.study.scenarios import Scenario, skewed_panel
 
 TAUS = (0.05, 0.5, 0.95)
@@ -75,7 +75,8 @@ def compare(spark, name, subjects, seeds, folder):
     panel = TABLES[name](subjects, rng)
     frame, formula = frame_of(panel, FACTORS.get(name, 1))
     frame.sample(frac=1, random_state=rng).to_parquet(f"{folder}/t", row_group_size=200_000)
-    full = fit_everyone(panel, True, Options(TAUS))
+    options = Options(TAUS, size=subjects)
+    full = solved_whole(panel, table_of(panel, True, options).layout, options)
     settings = {"formula": formula, "subject": "id", "tau": TAUS}
     report(name, spark.read.parquet(f"{folder}/t"), settings, full, seeds)
 
@@ -91,9 +92,14 @@ def compare_real(spark, name, scale, seeds):
     frame = pd.concat(part.to_pandas(strings_to_categorical=True) for part in parts)
     panel = table.decoder.panel(frame, sparse=True)[0]
     del frame
+    report(name, df, settings, solved_whole(panel, table.layout, options), seeds)
+
+
+def solved_whole(panel, layout, options):
+    """The pipeline would refuse to hold so many rows at once."""
     some = panel.take(np.arange(0, panel.subjects, panel.rows // 100_000 + 1))
-    pilot = fit_pilot(replace(some, x=some.x.array), table.layout, options)
-    report(name, df, settings, estimate(panel, pilot, table.layout, options), seeds)
+    pilot = fit_pilot(replace(some, x=some.matrix.array), layout, options)
+    return estimate(panel, pilot, layout, options)
 
 
 def report(name, table, settings, full, seeds):
