@@ -59,7 +59,7 @@ def fit_moments(
         effects = find_effects(table, options.bias_correction and not options.unconditional)
         calendar = find_calendar(table, effects)
     reading = Reading(table.decoder, find_units(table), tuple(other_effects(table)), calendar)
-    with table.engine.blocks(table.rows.without(ID), stage) as blocks:
+    with table.engine.blocks(table.rows.without(ID), stage, reread=True) as blocks:
         source = AbsorbedTable(blocks, reading)
         projection = _project(table, source, replace(effects, halving=halving), options)
         found = projection.dependences(reading.units.fitted)

@@ -74,7 +74,7 @@ class Reading:
 
     def _rows(self, frame: Frame) -> Rows:
         panel, (basis, first) = self.decoder.rows(frame), (self.units.fitted, self.units.first)
-        x = np.subtract(panel.matrix.array[:, first:], basis.centre, order="C")
+        x = np.subtract(panel.matrix.array[:, first:], basis.centre, order="F")
         x /= basis.scale
 
         def keys(names: Iterable[str]) -> np.ndarray:
@@ -84,7 +84,8 @@ class Reading:
         time = frame.get(TIME)
         if time is not None:
             times = self.decoder.times
-            time = np.asarray(time) if times is None else times.get_indexer(time)
+            sorts = times is None or (times.dtype.kind in "if" and times.is_monotonic_increasing)
+            time = np.asarray(time) if times is None or sorts else times.get_indexer(time)
         elif self.calendar is not None:
             time = self.calendar.ranks_of(np.asarray(frame[self.calendar.column]))
         y, subject = (panel.y - self.units.centre) / self.units.scale, np.asarray(frame[KEY])

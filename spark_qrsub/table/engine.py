@@ -106,7 +106,8 @@ class Engine(ABC):
         """The groups as a table of their own, whose values are the keys and the aggregates."""
 
     @abstractmethod
-    def blocks(self, rows: ModelRows, stage: Stages) -> TableBlocks: ...
+    def blocks(self, rows: ModelRows, stage: Stages, reread: bool = False) -> TableBlocks:
+        """`reread` says that several passes will gather them, so they may be worth keeping."""
 
     @abstractmethod
     def with_quantiles(

@@ -57,7 +57,7 @@ class MemoryEngine(ChunkedRows, Engine):
         arrays = by_group.grouped(self, keys, aggregates, where, None)
         return MemoryEngine(len(arrays[0]), len(arrays)), [stored(x.__getitem__) for x in arrays]
 
-    def blocks(self, rows: ModelRows, stage: Stages) -> MemoryBlocks:
+    def blocks(self, rows: ModelRows, stage: Stages, reread: bool = False) -> MemoryBlocks:
         return MemoryBlocks(self, rows, stage)
 
     def with_quantiles(

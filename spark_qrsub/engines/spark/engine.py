@@ -94,8 +94,8 @@ class SparkEngine(Engine):
         frame = rows.groupBy(*names[: len(keys)]).agg(*found) if found else rows.distinct()
         return SparkEngine(frame), list(map(Value, names))
 
-    def blocks(self, rows: ModelRows, stage: Stages) -> SparkBlocks:
-        return SparkBlocks(self.frame, rows, stage, self.result_size())
+    def blocks(self, rows: ModelRows, stage: Stages, reread: bool = False) -> SparkBlocks:
+        return SparkBlocks(self.frame, rows, stage, reread, self.result_size())
 
     def with_quantiles(
         self, design: Design, coefficients: np.ndarray, inputs: Inputs

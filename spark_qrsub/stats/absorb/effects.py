@@ -14,9 +14,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csc_matrix, csr_matrix
+from scipy.sparse import csc_matrix
 
 from spark_qrsub.stats import splitmix
+from spark_qrsub.stats.panel import starts_of
 
 LEAST_TO_HALVE = 4  # a subject's rows: a half of one row says nothing
 # From each row's place in its subject, that subject's count of rows and its random bits.
@@ -26,8 +27,8 @@ Halving = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 def middle_half(place: np.ndarray, length: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """The middle visits, against the first and last. Neighbours stay together, as serial
     correlation asks, and a treatment that starts at any time still varies in one half."""
-    first = (length - length // 2) // 2
-    return (place >= first) & (place < first + length // 2)
+    first = (length + 1) >> 2
+    return (place >= first) & (place < first + (length >> 1))
 
 
 @dataclass(frozen=True)
@@ -75,18 +76,19 @@ class Effects:
 
     def of(self, rows: Rows) -> tuple[Rows, list[Absorber]]:
         """The rows that are no singletons, and how each model absorbs their effects."""
-        owner, subjects = pd.factorize(rows.subject)
-        kept, codes, used = np.ones(len(owner), bool), [], []
+        runs = starts_of(rows.subject)
+        of_run, subjects = pd.factorize(rows.subject[runs[:-1]])
+        owner, codes, used = np.repeat(of_run, np.diff(runs)), [], []
         for keys, column in zip(self.levels, rows.effects.T, strict=True):
             code, met = pd.factorize(column)
-            places = np.minimum(np.searchsorted(keys, met), len(keys) - 1)
-            kept &= (keys[places] == met)[code]
+            order, places = np.argsort(met), np.empty(len(met), np.intp)
+            places[order] = np.searchsorted(keys, met[order])  # several times quicker in order
+            if not (known := keys.take(places, mode="clip") == met).all():
+                return self.of(rows.take(known[code]))
             codes.append(code)
             used.append(places)
-        if self.own:
-            kept &= (np.bincount(owner, kept) > 1)[owner]
-        if not kept.all():
-            return self.of(rows.take(kept))
+        if self.own and not (paired := np.bincount(of_run, np.diff(runs)) > 1).all():
+            return self.of(rows.take(paired[owner]))
         models = [self._absorber(rows, owner, codes, used, self.starts)]
         if self.halved is not None:
             half = self._halves(rows, owner, subjects)
@@ -104,9 +106,7 @@ class Effects:
         used: list[np.ndarray],
         starts: np.ndarray,
     ) -> Absorber:
-        columns = np.empty((len(owner), len(codes)), np.int32)
-        for k, code in enumerate(codes):
-            columns[:, k] = code + sum(map(len, used[:k]))
+        columns = [code + sum(map(len, used[:k])) for k, code in enumerate(codes)]
         numbers = np.concatenate([np.empty(0, int), *map(np.add, used, starts)])
         return Absorber(rows.weight, owner if self.own else None, columns, numbers)
 
@@ -114,8 +114,8 @@ class Effects:
         """0 or 1. Which of a subject's halves is which is random, so that other effects are split
         too. A subject that is too short goes whole into one."""
         lengths = np.bincount(owner)
-        bits = (splitmix.hashed(subjects, [subjects]) >> 1 & (2**62 - 1))[owner]
-        length = lengths[owner]
+        bits = (splitmix.hashed(subjects, [subjects]) >> 1 & (2**62 - 1)).take(owner)
+        length = lengths.take(owner)
         inside = self.halving(_places(rows, owner, lengths), length, bits >> 1)
         return (inside & (length >= LEAST_TO_HALVE)) ^ (bits & 1)
 
@@ -131,10 +131,11 @@ def _places(rows: Rows, owner: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
     visit = owner
     if rows.time is not None:
+        steps = np.diff(owner)
+        if np.all((steps > 0) | ((steps == 0) & (rows.time[1:] > rows.time[:-1]))):
+            return places
         rank, times = pd.factorize(rows.time, sort=True)
         visit = owner * len(times) + rank
-    if np.all(visit[1:] > visit[:-1]):
-        return places
     order = np.argsort(visit, kind="stable")
     if np.all(np.diff(visit[order]) > 0):
         return along(order)
@@ -151,7 +152,7 @@ class Absorber:
 
     weight: np.ndarray
     owner: np.ndarray | None  # each row's subject, or half of one, if its mean is taken away
-    codes: np.ndarray  # (N, m) places in `used`
+    codes: list[np.ndarray]  # for each other effect, each row's place in `used`
     used: np.ndarray  # the numbers of the levels that these rows may have
 
     @cached_property
@@ -162,8 +163,10 @@ class Absorber:
     @cached_property
     def totals(self) -> csc_matrix:
         """Times values, each owner's weighted sum of them."""
-        starts, shape = np.arange(len(self.weight) + 1), (len(self.lengths), len(self.weight))
-        return csc_matrix((self.weight, self.owner, starts), shape)
+        assert self.owner is not None
+        starts = np.arange(len(self.owner) + 1, dtype=np.int32)
+        shape = len(self.lengths), len(self.owner)
+        return csc_matrix((self.weight, self.owner.astype(np.int32), starts), shape)
 
     @cached_property
     def inverse_weights(self) -> np.ndarray:
@@ -173,26 +176,28 @@ class Absorber:
     def demeaned(self, values: np.ndarray) -> np.ndarray:
         if self.owner is None:
             return values
-        means = ((self.totals @ values).T * self.inverse_weights).T
-        found = means.take(self.owner, axis=0)
+        if values.ndim > 1:
+            return side_by_side(list(map(self.demeaned, values.T)))
+        found = (self.totals @ values * self.inverse_weights).take(self.owner)
         return np.subtract(values, found, out=found)
-
-    @cached_property
-    def indicators(self) -> csr_matrix:
-        """D, with zeros where an owner never leaves its level. M would make them so but for
-        rounding, and a level of stayers alone would then seem to need an effect."""
-        (count, each), moves = self.codes.shape, np.ones(self.codes.shape)
-        if self.owner is not None:
-            some = np.zeros(len(self.lengths), int)
-            some[self.owner] = np.arange(count)
-            for k, code in enumerate(self.codes.T):
-                differs = code != code[some][self.owner]
-                moves[:, k] = (np.bincount(self.owner, differs) > 0)[self.owner]
-        starts = each * np.arange(count + 1)
-        return csr_matrix((moves.ravel(), self.codes.ravel(), starts), (count, len(self.used)))
 
     def less(self, values: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """M (values - D effects), from the effects of all levels."""
-        if len(self.used):
-            values = values - self.indicators @ effects[self.used]
+        if values.ndim > 1:
+            return side_by_side(list(map(self.less, values.T, effects.T)))
+        own = effects[self.used]
+        for code in self.codes:
+            values = values - own.take(code)
         return self.demeaned(values)
+
+    def by_level(self, values: np.ndarray) -> np.ndarray:
+        """D' values, for the `used` levels."""
+        found = np.zeros((values.shape[1], len(self.used)))
+        for code in self.codes:
+            found += [np.bincount(code, own, len(self.used)) for own in values.T]
+        return found.T
+
+
+def side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """Stored by column, as all here are: NumPy is slow along a short row."""
+    return np.array(columns).T

@@ -1,6 +1,6 @@
 """A column's quantiles and density from two passes, in sums whose size does not grow with it.
 
-The first pass fills bins that are even in asinh(u), for values of about unit spread. The second
+The first pass fills bins that are even in log(1 + |u|), for values of about unit spread. The second
 cuts the bin of each quantile into cells, some 5e-7 wide at the centre. A cell seldom holds two
 different values, so its mean is the order statistic itself.
 """
@@ -23,8 +23,9 @@ _NORMAL_IQR = 1.349
 
 def cells(u: np.ndarray) -> np.ndarray:
     """Numbered through all bins. The shift keeps round values off the edges."""
-    place = (np.arcsinh(u) / (2 * _REACH) + 0.5) * (BINS * CELLS) + CELLS / np.pi
-    return np.clip(place, 0, BINS * CELLS - 1).astype(np.int64)
+    place = np.copysign(np.log(1 + np.abs(u)), u) * (BINS * CELLS / (2 * _REACH))
+    place += BINS * CELLS / 2 + CELLS / np.pi
+    return np.clip(place, 0, BINS * CELLS - 1, out=place).astype(np.int64)
 
 
 def tally(places: np.ndarray, u: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
@@ -32,11 +33,11 @@ def tally(places: np.ndarray, u: np.ndarray, weight: np.ndarray, size: int) -> n
     return np.array([np.bincount(places, own, size) for own in (weight, weight * u, None)])
 
 
-def within(bins: np.ndarray, u: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """(K, 3, CELLS): the `tally` of each of these bins."""
-    wide, narrow = np.divmod(cells(u), CELLS)
+def within(bins: np.ndarray, places: np.ndarray, u: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(K, 3, CELLS): the `tally` of each of these bins. The `places` are u's `cells`."""
+    wide = places // CELLS
     chosen = (np.flatnonzero(wide == own) for own in bins)
-    return np.array([tally(narrow[k], u[k], weight[k], CELLS) for k in chosen])
+    return np.array([tally(places[k] % CELLS, u[k], weight[k], CELLS) for k in chosen])
 
 
 @dataclass(frozen=True)

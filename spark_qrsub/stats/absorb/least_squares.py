@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from spark_qrsub.stats.absorb import histogram
-from spark_qrsub.stats.absorb.effects import LEAST_TO_HALVE, Absorber, Effects, Rows
+from spark_qrsub.stats.absorb.effects import LEAST_TO_HALVE, Absorber, Effects, Rows, side_by_side
 from spark_qrsub.stats.absorb.histogram import BINS, Histogram
 from spark_qrsub.stats.absorb.links import Links, Sending
 from spark_qrsub.stats.absorb.passes import Source, Sums, summed
@@ -155,7 +155,7 @@ def _first_pass(source: Source, effects: Effects, binned: bool) -> Sums:
 
 
 def _add_design(sending: Sending, rows: Rows, models: list[Absorber], sums: Sums) -> None:
-    z, weight, lengths = np.column_stack([rows.x, rows.y]), rows.weight, models[0].lengths
+    z, weight, lengths = side_by_side([*rows.x.T, rows.y]), rows.weight, models[0].lengths
     short, halves = lengths[lengths < LEAST_TO_HALVE].sum(), np.count_nonzero(models[-1].lengths)
     sums.add("counts", [len(z), weight.sum(), weight @ weight, len(lengths), short, halves])
     sums.add("squares", weight @ z**2)
@@ -167,8 +167,8 @@ def _add_design(sending: Sending, rows: Rows, models: list[Absorber], sums: Sums
         weighted = demeaned * weight[:, None]
         sums.add("grams", weighted.T @ demeaned, k)
         if len(model.used):
-            sums.add("levels", model.indicators.T @ weighted, model.used)
-            sums.add("rows", np.bincount(model.codes.ravel(), None, len(model.used)), model.used)
+            sums.add("levels", model.by_level(weighted), model.used)
+            sums.add("rows", model.by_level(np.ones((len(z), 1)))[:, 0], model.used)
             sending.add(model, sums)
 
 
@@ -177,4 +177,4 @@ def _add_responses(responses: Responses, rows: Rows, models: list[Absorber], sum
         weighted = model.demeaned(values) * rows.weight[:, None]
         sums.add("squares", rows.weight @ values**2)
         sums.add("terms", rows.x.T @ weighted, k)
-        sums.add("levels", model.indicators.T @ weighted, model.used)
+        sums.add("levels", model.by_level(weighted), model.used)

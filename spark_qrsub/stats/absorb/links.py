@@ -53,16 +53,17 @@ class Sending:
         return cls(effects.size, source.budget / _PAIR_BYTES, may_list)
 
     def add(self, model: Absorber, sums: Sums) -> None:
-        used, d = model.used, model.indicators
-        pairs = d.T @ diags(model.weight) @ d
-        diagonal = pairs.diagonal()
+        """The pairs are those above the diagonal."""
+        used, d = model.used, _indicators(model)
+        diagonal, pairs = d.T @ model.weight, csr_matrix((len(used), len(used)))
+        if len(model.codes) > 1:
+            pairs = d.T.tocsr() @ _scaled(d, model.weight)
         if model.owner is not None:
-            visits = (model.totals @ d).tocsr()
-            visits.eliminate_zeros()
-            inverse = model.inverse_weights
-            diagonal -= visits.power(2).T @ inverse
+            visits, inverse = model.totals.tocsr() @ d, model.inverse_weights
+            scaled = _scaled(visits, inverse)
+            diagonal -= np.bincount(visits.indices, visits.data * scaled.data, len(used))
             listing = any(isinstance(thing, Visits) for thing in sums.listed)
-            shared = None if listing else visits.T @ diags(inverse) @ visits
+            shared = None if listing else visits.T.tocsr() @ scaled
             if shared is None or (self.may_list and shared.nnz > 3 * visits.nnz):
                 narrow = visits.data.astype(np.float32)
                 weights = narrow if np.array_equal(narrow, visits.data) else visits.data
@@ -71,10 +72,30 @@ class Sending:
             else:
                 pairs = pairs - shared
         sums.add("diagonal", diagonal, used)
-        pairs = triu(pairs, format="coo")
+        pairs = triu(pairs, 1, format="coo")
         ends = used[pairs.row], used[pairs.col]
         keys = np.minimum(*ends) * self.size + np.maximum(*ends)
         sums.listed.append(Keyed(keys, pairs.data, self.most_pairs))
+
+
+def _indicators(model: Absorber) -> csr_matrix:
+    """D, with zeros where an owner never leaves its level. M would make them so but for rounding,
+    and a level of stayers alone would then seem to need an effect."""
+    count, each, owner = len(model.weight), len(model.codes), model.owner
+    moves = np.ones((count, each))
+    if owner is not None:
+        for k, code in enumerate(model.codes):
+            some = np.zeros(len(model.lengths), int)
+            some[owner] = code
+            moves[:, k] = (np.bincount(owner, code != some.take(owner)) > 0).take(owner)
+    codes = np.column_stack(model.codes).ravel().astype(np.int32)
+    starts = each * np.arange(count + 1, dtype=np.int32)
+    return csr_matrix((moves.ravel(), codes, starts), (count, len(model.used)))
+
+
+def _scaled(rows: csr_matrix, factors: np.ndarray) -> csr_matrix:
+    values = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return csr_matrix((values, rows.indices, rows.indptr), rows.shape)
 
 
 @dataclass(frozen=True)
@@ -95,8 +116,9 @@ class Links:
         listed = [thing for thing in sums.listed if isinstance(thing, Visits)]
         count = min(threads.cores(), len(listed))
         parts = [_stacked(listed[k::count], size) for k in range(count)]
-        # A chain of levels takes as many steps as it has links.
-        return cls(partial(_product, upper + triu(upper, 1).T, parts), diagonal, 1000 + 4 * size)
+        rest = diagonal + sum(np.bincount(own.indices, own.data**2, size) for own in parts)
+        times = partial(_product, upper + upper.T + diags(rest, shape=upper.shape), parts)
+        return cls(times, diagonal, 1000 + 4 * size)  # a chain takes as many steps as it has links
 
     def solve(self, right: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """By conjugate gradients, for each column. `squares` has Σ w v² of the values behind it.
@@ -135,8 +157,8 @@ def _stacked(listed: list[Visits], size: int) -> csr_matrix:
     """Their rows of S, each over the root of its subject's weight."""
 
     def scaled(own: Visits) -> csr_matrix:
-        weights = own.weights * np.repeat(np.sqrt(own.inverse), np.diff(own.starts))
-        return csr_matrix((weights, own.levels, own.starts), (len(own.inverse), size))
+        rows = csr_matrix((own.weights, own.levels, own.starts), (len(own.inverse), size))
+        return _scaled(rows, np.sqrt(own.inverse))
 
     return vstack(list(map(scaled, listed)), format="csr")
 
@@ -151,5 +173,5 @@ def _by_a_pass(source: Source, effects: Effects, v: np.ndarray) -> np.ndarray:
 
 def _add_product(v: np.ndarray, rows: Rows, models: list[Absorber], sums: Sums) -> None:
     for model in models:
-        moved = model.demeaned(model.indicators @ v[model.used]) * rows.weight[:, None]
-        sums.add("product", model.indicators.T @ moved, model.used)
+        moved = model.less(np.zeros((v.shape[1], len(rows.y))).T, -v) * rows.weight[:, None]
+        sums.add("product", model.by_level(moved), model.used)

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from spark_qrsub.stats.absorb import histogram
-from spark_qrsub.stats.absorb.effects import Absorber, Rows
+from spark_qrsub.stats.absorb.effects import Absorber, Rows, side_by_side
 from spark_qrsub.stats.absorb.histogram import BINS, CELLS, Histogram
 from spark_qrsub.stats.absorb.influence import Influence
 from spark_qrsub.stats.absorb.least_squares import Projection
@@ -160,16 +160,18 @@ def _scores(
 
     V = 2R (1[R ≥ 0] - P(R ≥ 0)) stands for |R|, to allow for the error in β.
     """
-    standardised, columns, on_q = fitted.standardised(rows, models), [], []
+    standardised, on_q = fitted.standardised(rows, models), []
+    columns = list(terms[0].T * standardised[0][0])
     for k, ((r, sigma, u, weight), own) in enumerate(zip(standardised, errors, strict=True)):
-        sums.add("cells", histogram.within(own.bins, u, weight), k)
+        cells, counts = histogram.cells(u), weight > 0
+        sums.add("cells", histogram.within(own.bins, cells, u, weight), k)
         excess = 2 * r * ((r >= 0) - own.positive) - sigma
-        columns.append(terms[k] * excess[:, None])
-        q, floored = own.quantiles[:, None], np.maximum(sigma, _LEAST_SCALE * own.mean_scale)
-        below = histogram.cells(u) // CELLS <= own.bins[:, None]
-        moves = (taus[:, None] - below) / own.densities[:, None] - (r + q * excess) / floored
-        on_q.append((moves * (weight > 0)).T)
-    return np.hstack([terms[0] * standardised[0][0][:, None], *columns, *on_q])
+        columns += list(terms[k].T * excess)
+        inverse = counts / np.maximum(sigma, _LEAST_SCALE * own.mean_scale)
+        for tau, last, q, density in zip(taus, own.bins, own.quantiles, own.densities, strict=True):
+            sign = (tau - (cells < (last + 1) * CELLS)) * counts
+            on_q.append(sign / density - (r + q * excess) * inverse)
+    return side_by_side(columns + on_q)
 
 
 def _maps(

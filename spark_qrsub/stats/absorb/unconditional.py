@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from spark_qrsub.stats.absorb import histogram
-from spark_qrsub.stats.absorb.effects import Absorber, Rows
+from spark_qrsub.stats.absorb.effects import Absorber, Rows, side_by_side
 from spark_qrsub.stats.absorb.histogram import CELLS, Histogram, Quantile
 from spark_qrsub.stats.absorb.influence import Influence
 from spark_qrsub.stats.absorb.least_squares import Projection
@@ -106,7 +106,7 @@ def fit(
 
 
 def _add_cells(bins: np.ndarray, rows: Rows, models: list[Absorber], sums: Sums) -> None:
-    sums.add("cells", histogram.within(bins, rows.y, rows.weight))
+    sums.add("cells", histogram.within(bins, histogram.cells(rows.y), rows.y, rows.weight))
 
 
 def _responses(points: Sequence[Point], rows: Rows, models: list[Absorber]) -> list[np.ndarray]:
@@ -114,7 +114,7 @@ def _responses(points: Sequence[Point], rows: Rows, models: list[Absorber]) -> l
     cells = histogram.cells(rows.y)
     columns = [point.influence(rows.y, cells) for point in points]
     columns += [point.kernel(rows.y) for point in points]
-    return [np.column_stack(columns)]
+    return [side_by_side(columns)]
 
 
 def _scores(
@@ -131,8 +131,8 @@ def _scores(
     residuals = models[0].less(values[:, :count] - rows.x @ slopes, effects)
     for k, point in enumerate(points):
         columns += [
-            terms[0] * residuals[:, [k]],
+            *(terms[0].T * residuals[:, k]),
             values[:, k],
             values[:, count + k] - point.density,
         ]
-    return np.column_stack(columns)
+    return side_by_side(columns)

@@ -20,13 +20,13 @@ from spark_qrsub.table.names import TIME
 
 class SparkBlocks(TableBlocks):
     def __init__(
-        self, frame: DataFrame, rows: ModelRows, stage: Stages, result_size: float
+        self, frame: DataFrame, rows: ModelRows, stage: Stages, reread: bool, result_size: float
     ) -> None:
         super().__init__(rows, stage)
         self.result_budget = min(self.result_budget, result_budget(result_size))
         usable = design_sql.never_null(frame, rows)
         self._grouped = SqlPass(usable.drop(TIME), rows, self.result_budget)
-        self._blocks = BlockPass(usable, rows, self.result_budget, self)
+        self._blocks = BlockPass(usable, rows, self.result_budget, reread, self)
 
     def gather_frames(self, task: FrameTask, whole_subjects: bool, keyed: bool = False) -> Piece:
         return self._blocks.gather(task, whole_subjects, keyed)

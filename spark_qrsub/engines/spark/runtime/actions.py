@@ -57,12 +57,13 @@ def by_bucket(df: DataFrame, buckets: int) -> GroupedData:
 
 
 @contextmanager
-def kept(df: DataFrame) -> Iterator[DataFrame]:
-    """Persist for the length of the block. Where that is refused, Spark just recomputes."""
+def kept(df: DataFrame) -> Iterator[bool]:
+    """Persist for the length of the block, and say whether the platform allows it."""
+    allowed = False
     with suppress(Exception):
-        df.persist()
+        allowed = df.persist() is not None
     try:
-        yield df
+        yield allowed
     finally:
         with suppress(Exception):
             df.unpersist()

@@ -18,7 +18,7 @@ from pyspark.cloudpickle import CloudPickler
 
 
 def portable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for `mapInPandas`, `applyInPandas` or `pandas_udf`, closing over plain data."""
+    """`function` for `mapInArrow`, `applyInPandas` and the like, closing over plain data."""
     packed = _Packed(function)
     # Spark counts the parameters, to learn whether a grouped function wants the key too.
     parameters = inspect.signature(function).parameters.values()

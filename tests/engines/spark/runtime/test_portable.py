@@ -92,7 +92,8 @@ def test_a_function_keeps_its_parameters_and_what_it_closes_over():
 
 def test_every_udf_of_a_fit_or_a_study_and_its_results_are_plain(spark, table, monkeypatch):
     sent = []
-    for owner, name in [(table, "mapInPandas"), (table.groupBy("id"), "applyInPandas")]:
+    maps = [(table, "mapInPandas"), (table, "mapInArrow"), (table.groupBy("id"), "applyInPandas")]
+    for owner, name in maps:
         method = getattr(type(owner), name)
 
         def spy(self, function, *args, original=method, **kwargs):
