@@ -19,8 +19,9 @@ class Keyed:
 
     def shards(self, count: int) -> list[Keyed]:
         """Equal keys go to the same one, from whichever table."""
-        places = splitmix.hashed(self.keys, [self.keys]) % count
-        parts = (places == k for k in range(count))
+        places = (splitmix.hashed(self.keys, [self.keys]) % count).astype(np.uint16)
+        ends = np.cumsum(np.bincount(places, minlength=count))
+        parts = np.split(np.argsort(places, kind="stable"), ends[:-1])
         most = 2 * self.most / count
         return [replace(self, keys=self.keys[k], values=self.values[k], most=most) for k in parts]
 

@@ -110,12 +110,10 @@ class AbsorbedTable:
     def budget(self) -> float:
         return self.blocks.result_budget
 
-    def gather(
-        self, task: Callable[[Iterable[Rows]], Piece], whole_subjects: bool, keyed: bool
-    ) -> Piece:
+    def gather(self, task: Callable[[Iterable[Rows]], Piece], whole_subjects: bool) -> Piece:
         decoded = partial(_decoded, self.reading, whole_subjects, task)
         with self.blocks.next_pass("moments"):
-            return self.blocks.gather_frames(decoded, whole_subjects, keyed)
+            return self.blocks.gather_frames(decoded, whole_subjects)
 
 
 def _decoded(

@@ -60,7 +60,7 @@ class TableBlocks(Blocks, ExitStack):
         self.rows, self.stage, self.passes = rows, stage, 0
 
     @abstractmethod
-    def gather_frames(self, task: FrameTask, whole_subjects: bool, keyed: bool = False) -> Piece:
+    def gather_frames(self, task: FrameTask, whole_subjects: bool) -> Piece:
         """As `gather`, for a task that reads the columns themselves. If it lists `Keyed` sums,
         those that come back may still share keys."""
 

@@ -29,7 +29,7 @@ class MemoryBlocks(TableBlocks):
         super().__init__(rows, stage)
         self._table = table
 
-    def gather_frames(self, task: FrameTask, whole_subjects: bool, keyed: bool = False) -> Piece:
+    def gather_frames(self, task: FrameTask, whole_subjects: bool) -> Piece:
         chunks = (of_subjects if whole_subjects else of_rows)(self._table, self.rows)
         count = 2 * math.ceil(len(chunks) / _RUN / 2)
         runs = filter(None, (chunks[k::count] for k in range(count)))

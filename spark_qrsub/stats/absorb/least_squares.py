@@ -151,7 +151,7 @@ def _first_pass(source: Source, effects: Effects, binned: bool) -> Sums:
         "bins": (3, BINS * binned),
     }
     add = partial(_add_design, Sending.of(source, effects))
-    return summed(source, effects, shapes, add, keyed=bool(effects.levels))
+    return summed(source, effects, shapes, add)
 
 
 def _add_design(sending: Sending, rows: Rows, models: list[Absorber], sums: Sums) -> None:

@@ -30,9 +30,7 @@ class Source(Protocol):
     def budget(self) -> float:
         """The bytes that one pass may return."""
 
-    def gather(
-        self, task: Callable[[Iterable[Rows]], Piece], whole_subjects: bool, keyed: bool
-    ) -> Piece: ...
+    def gather(self, task: Callable[[Iterable[Rows]], Piece], whole_subjects: bool) -> Piece: ...
 
 
 @dataclass
@@ -57,12 +55,9 @@ class Sums:
 Adding = Callable[[Rows, list[Absorber], Sums], None]
 
 
-def summed(
-    source: Source, effects: Effects, shapes: Shapes, add: Adding, keyed: bool = False
-) -> Sums:
-    """`keyed` says that `add` lists `Keyed` sums."""
+def summed(source: Source, effects: Effects, shapes: Shapes, add: Adding) -> Sums:
     task = partial(_task, effects, shapes, add)
-    flat, listed = source.gather(task, effects.whole_subjects, keyed)
+    flat, listed = source.gather(task, effects.whole_subjects)
     return Sums.within(flat, shapes, listed)
 
 

@@ -22,8 +22,9 @@ from pyspark.sql import DataFrame
 from spark_qrsub import limits
 from spark_qrsub.engines.spark.runtime import handover
 from spark_qrsub.engines.spark.runtime.actions import bucket_count, collect, kept
-from spark_qrsub.engines.spark.runtime.handover import Arrays, Batches, Types
-from spark_qrsub.engines.spark.runtime.sums import gathered, gathered_by_key
+from spark_qrsub.engines.spark.runtime.handover import Arrays, Types
+from spark_qrsub.engines.spark.runtime.parcels import Batches
+from spark_qrsub.engines.spark.runtime.sums import gathered
 from spark_qrsub.stats.panel import starts_of
 from spark_qrsub.stats.refine.blocks import Piece, merged
 from spark_qrsub.table.blocks import FrameTask, ModelRows
@@ -32,6 +33,7 @@ from spark_qrsub.table.names import KEY, TIME, Y
 _BLOCK_VALUES = 1e6
 _GLANCE = 10_000  # rows
 _PARTITION_ROWS = 500_000  # assumed, until the pass finds out
+_ROWS_A_PLACE, _MOST_PLACES = 6_000_000, 64  # the tasks that add up what the others found
 _EDGE_SHARE = 0.2  # of the budget for a pass's results
 _FEW_EDGE_ROWS = 40  # any partition may return so many
 
@@ -58,18 +60,18 @@ class BlockPass:
         self._contiguous: bool | None = None
         self._sources: dict[str, tuple[DataFrame, _Reader]] = {}
 
-    def gather(self, task: FrameTask, whole_subjects: bool, keyed: bool) -> Piece:
+    def gather(self, task: FrameTask, whole_subjects: bool) -> Piece:
         if not whole_subjects:
-            return self._anyhow(task, keyed)
+            return self._anyhow(task)
         if self._contiguous is None:
             self._contiguous = self._looks_contiguous()
-        piece = self._in_place(task, keyed) if self._contiguous else None
+        piece = self._in_place(task) if self._contiguous else None
         self._contiguous = piece is not None
-        return self._after_shuffle(task, keyed) if piece is None else piece
+        return self._after_shuffle(task) if piece is None else piece
 
-    def _anyhow(self, task: FrameTask, keyed: bool) -> Piece:
+    def _anyhow(self, task: FrameTask) -> Piece:
         rows = int(_BLOCK_VALUES / (len(self._rows.columns) + 10))
-        return self._run("anyhow", self._rows, partial(_by_rows, rows), self._reread, task, keyed)
+        return self._run("anyhow", self._rows, partial(_by_rows, rows), self._reread, task)
 
     def _looks_contiguous(self) -> bool:
         """A glance that saves a wasted pass. The pass itself finds out for sure."""
@@ -80,12 +82,12 @@ class BlockPass:
         runs = len(starts_of(keys)) - 1
         return runs == len(np.unique(keys)) and runs < 2 + len(keys) * (1 + 1 / visits) / 2
 
-    def _in_place(self, task: FrameTask, keyed: bool) -> Piece | None:
+    def _in_place(self, task: FrameTask) -> Piece | None:
         """None if the rows at the partitions' edges are too many, or if some subject's rows are
         apart. Either way the count of subjects comes out wrong."""
         rows = int(4 * _BLOCK_VALUES / limits.table_bytes(1, self._terms))
         cut = partial(_by_runs, rows, self._edge_share)
-        sums, listed = self._run("in place", self._rows, cut, self._reread, task, keyed)
+        sums, listed = self._run("in place", self._rows, cut, self._reread, task)
         edges = [thing for thing in listed if isinstance(thing, _Edges)]
         found = [own.rows for own in edges if own.rows is not None]
         if not found or len(found) < len(edges):
@@ -96,13 +98,11 @@ class BlockPass:
         rest = [thing for thing in listed if not isinstance(thing, _Edges)]
         return merged([(sums, rest), task([last])])
 
-    def _after_shuffle(self, task: FrameTask, keyed: bool) -> Piece:
+    def _after_shuffle(self, task: FrameTask) -> Piece:
         rows = self._rows.repartition(bucket_count(self._layout.rows, self._terms), KEY)
-        return self._run("shuffled", rows, _in_order, True, task, keyed)
+        return self._run("shuffled", rows, _in_order, True, task)
 
-    def _run(
-        self, way: str, rows: DataFrame, cut: _Cut, keep: bool, task: FrameTask, keyed: bool
-    ) -> Piece:
+    def _run(self, way: str, rows: DataFrame, cut: _Cut, keep: bool, task: FrameTask) -> Piece:
         """Handing the rows over is most of a pass, so blocks that are read again are kept."""
         if way not in self._sources:
             rows, read = handover.narrowed(rows), partial(_blocks, rows.dtypes, cut)
@@ -110,7 +110,8 @@ class BlockPass:
             if keep and self._stack.enter_context(kept(blocks := handover.pickled(rows, read))):
                 self._sources[way] = blocks, handover.unpickled
         df, reader = self._sources[way]
-        return (gathered_by_key if keyed else gathered)(df, partial(_piece, task, reader))
+        places = min(1 + self._layout.rows // _ROWS_A_PLACE, _MOST_PLACES)
+        return gathered(df, partial(_piece, task, reader), places)
 
 
 def _blocks(types: Types, cut: _Cut, batches: Batches) -> Iterator[Arrays | _Edges]:

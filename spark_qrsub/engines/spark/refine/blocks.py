@@ -28,8 +28,8 @@ class SparkBlocks(TableBlocks):
         self._grouped = SqlPass(usable.drop(TIME), rows, self.result_budget)
         self._blocks = BlockPass(usable, rows, self.result_budget, reread, self)
 
-    def gather_frames(self, task: FrameTask, whole_subjects: bool, keyed: bool = False) -> Piece:
-        return self._blocks.gather(task, whole_subjects, keyed)
+    def gather_frames(self, task: FrameTask, whole_subjects: bool) -> Piece:
+        return self._blocks.gather(task, whole_subjects)
 
     def condense(self, request: Request) -> Condensed:
         if obstacle := self._grouped.obstacle(request):

@@ -14,13 +14,13 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from spark_qrsub.engines.spark.runtime import parcels
+from spark_qrsub.engines.spark.runtime.parcels import Batches
 from spark_qrsub.engines.spark.runtime.portable import portable
 
-Batches = Iterable[pa.RecordBatch]
 Arrays = dict[str, np.ndarray]
 Types = list[tuple[str, str]]  # as `DataFrame.dtypes`
 _AS_DOUBLES = {"double": ["{}"], "int": ["{}"], "bigint": ["shiftright({}, 32)", "{} & 4294967295"]}
-_PART_BYTES = 4096  # Spark 3 puts 10,000 rows in a batch, however large they are
 
 
 def narrowed(rows: DataFrame) -> DataFrame:
@@ -45,38 +45,27 @@ def arrays_of(types: Types, batch: pa.RecordBatch) -> Arrays:
     return {name: column(name, kind) for name, kind in types}
 
 
-def _compact(block: Arrays) -> Arrays:
-    """With its integers in as few bytes as hold them, until it is read."""
-
-    def least(values: np.ndarray) -> np.ndarray:
-        if values.dtype != np.int64:
-            return values
-        return values.astype(np.min_scalar_type(min(values.min(), -1 - values.max())), copy=False)
-
-    return {name: least(values) for name, values in block.items()}
-
-
-def _widened(block: Arrays) -> Arrays:
-    return {name: x.astype(np.int64) if x.dtype.kind == "i" else x for name, x in block.items()}
-
-
 def pickled(df: DataFrame, made: Callable[[Batches], Iterable[Any]]) -> DataFrame:
-    """What is `made` of each partition, in rows that `unpickled` reads in their order."""
-    return df.mapInArrow(portable(partial(_as_parts, made)), "part binary")
+    """What is `made` of each partition: blocks of `Arrays`, and anything else."""
+    return df.mapInArrow(portable(partial(_pickled, made)), parcels.SCHEMA)
 
 
-def _as_parts(made: Callable[[Batches], Iterable[Any]], batches: Batches) -> Batches:
-    """An empty part follows each object's last."""
+def _pickled(made: Callable[[Batches], Iterable[Any]], batches: Batches) -> Batches:
     for thing in made(batches):
-        whole = pickle.dumps(_compact(thing) if isinstance(thing, dict) else thing, protocol=5)
-        parts = [whole[k : k + _PART_BYTES] for k in range(0, len(whole), _PART_BYTES)]
-        yield pa.record_batch([pa.array([*parts, b""], pa.binary())], ["part"])
+        yield parcels.parcel(pickle.dumps(_of_integers(_shortened, thing), protocol=5))
 
 
 def unpickled(batches: Batches) -> Iterator[Any]:
-    parts: list[bytes] = []
-    for part in (part for batch in batches for part in batch["part"].to_pylist()):
-        parts.append(part)
-        if not part:
-            thing, parts = pickle.loads(b"".join(parts)), []
-            yield _widened(thing) if isinstance(thing, dict) else thing
+    for _, packed in parcels.opened(batches):
+        yield _of_integers(np.int64, pickle.loads(packed))
+
+
+def _of_integers(change: Callable[[Any], Any], thing: Any) -> Any:
+    if not isinstance(thing, dict):
+        return thing
+    return {name: change(x) if x.dtype.kind == "i" else x for name, x in thing.items()}
+
+
+def _shortened(values: np.ndarray) -> np.ndarray:
+    """To the least signed type that holds them."""
+    return values.astype(np.min_scalar_type(min(values.min(), -1 - values.max())), copy=False)
