@@ -9,6 +9,7 @@ import pytest
 
 from spark_qrsub import FitWarning, InputError, draw_subsample, limits, load, quantreg
 from spark_qrsub.cli import main
+from spark_qrsub.engines.spark.refine import block_pass
 from spark_qrsub.stats.absorb import influence, links
 from tests import dense
 
@@ -44,6 +45,22 @@ def test_both_engines_give_the_same_answer(store, monkeypatch, formula, options,
     )
     pd.testing.assert_frame_equal(on_spark.tidy(), local.tidy(), rtol=1e-6)
     assert on_spark.passes == 4 and on_spark._model.counts == local._model.counts
+
+
+@pytest.mark.classic
+def test_spark_hands_the_rows_over_once_and_frees_them(spark, store, monkeypatch):
+    stored, gathered = [], block_pass.gathered
+
+    def noting(df, *args):
+        piece = gathered(df, *args)
+        stored.append(list(spark.sparkContext._jsc.getPersistentRDDs()))
+        return piece
+
+    monkeypatch.setattr(block_pass, "gathered", noting)
+    before = set(spark.sparkContext._jsc.getPersistentRDDs())
+    quantreg(store(PANEL), "y ~ x | id + t", "id")
+    assert len(set(stored[0]) - before) == 1 and stored == stored[:1] * 4
+    assert set(spark.sparkContext._jsc.getPersistentRDDs()) == before
 
 
 def test_the_summary_names_the_estimator_and_its_parts(fit):

@@ -93,7 +93,8 @@ class Effects:
         if self.halved is not None:
             half = self._halves(rows, owner, subjects)
             for k in np.flatnonzero(self.halved):
-                codes[k], used[k] = 2 * codes[k] + half, (2 * used[k][:, None] + [0, 1]).ravel()
+                codes[k] = 2 * codes[k] + half
+                used[k] = (2 * used[k][:, None] + np.arange(2)).ravel()
             starts = self.starts[len(codes) :]
             models.append(self._absorber(rows, 2 * owner + half, codes, used, starts))
         return rows, models

@@ -32,3 +32,5 @@ def opened(batches: Batches) -> Iterator[tuple[int, bytes]]:
             waiting[own][part] = packed
             if len(waiting[own]) == parts:
                 yield label, b"".join(map(waiting.pop(own).__getitem__, range(parts)))
+    if waiting:
+        raise RuntimeError("A result of a Spark task came back incomplete.")
