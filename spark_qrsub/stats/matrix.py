@@ -2,7 +2,8 @@
 
 A row has one level of each factor, so with a hundred levels the dense x'Mx costs some fifty times
 the products that matter. Products with a few columns are quickest when those are stored one by one,
-so rows that are taken keep their layout.
+so rows that are taken keep their layout. Sums over the rows use `np.dot`: with so small a result,
+`@` would keep Python's lock, and the other threads would wait.
 """
 
 from __future__ import annotations
@@ -30,6 +31,9 @@ class Matrix:
     values: np.ndarray  # (N, m), padded with zeros
 
     __array_ufunc__ = None  # so that `array @ matrix` comes to `__rmatmul__`
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_sparse"}
 
     @classmethod
     def of(cls, x: Rows) -> Matrix:
@@ -139,11 +143,9 @@ class Matrix:
     def __rmatmul__(self, left: np.ndarray) -> np.ndarray:
         """`left` is (N,)."""
         if self.plain:
-            return left @ self.dense
-        product = np.zeros(self.terms)
-        for positions, values in self._slots:
-            product += np.bincount(positions, values * left, self.terms)
-        product[self.columns] = left @ self.dense
+            return np.dot(left, self.dense)
+        product = self._sparse.T @ left
+        product[self.columns] = np.dot(left, self.dense)
         return product
 
     def combined(self, weights: csr_matrix) -> np.ndarray:
@@ -156,49 +158,38 @@ class Matrix:
 
     def grouped(self, groups: np.ndarray, count: int, times: np.ndarray) -> np.ndarray:
         """The sum of each group's rows, each multiplied by `times`: (count, p)."""
+        starts = np.arange(len(self) + 1, dtype=np.int32)
+        weights = csc_matrix((times, groups.astype(np.int32), starts), (count, len(self)))
+        if self.plain:
+            return _times(weights, self.dense)
         total: np.ndarray = np.zeros(count * self.terms)
         for positions, values in self._slots:
             total += np.bincount(self.terms * groups + positions, values * times, len(total))
         total = total.reshape(count, self.terms)
-        if self.dense.flags.c_contiguous:
-            starts = np.arange(len(self) + 1, dtype=np.int32)
-            sums = (
-                csc_matrix((times, groups.astype(np.int32), starts), (count, len(self)))
-                @ self.dense
-            )
-        else:
-            sums = np.transpose([np.bincount(groups, own * times, count) for own in self.dense.T])
-        if self.plain:
-            return sums
-        total[:, self.columns] = sums
+        total[:, self.columns] = _times(weights, self.dense)
         return total
 
     def cross(self, other: Matrix, times: np.ndarray | None = None) -> np.ndarray:
         """self' diag(times) other, (p, p)."""
-        mine = self if times is None else self.scaled(times)
+        mine = self.dense if times is None else self.dense * times[:, None]
         if self.plain and other.plain:
-            return mine.dense.T @ other.dense
-        product: np.ndarray = np.zeros(self.terms**2)
-        for positions, values in mine._slots:
-            for places, others in other._slots:
-                product += np.bincount(
-                    positions * self.terms + places, values * others, len(product)
-                )
-        product = product.reshape(self.terms, -1)
-        product[:, other.columns] = mixed = mine._sparse_times(other.dense)
-        product[self.columns] += (mixed if other is self else other._sparse_times(mine.dense)).T
-        product[np.ix_(self.columns, other.columns)] = mine.dense.T @ other.dense
+            return np.dot(mine.T, other.dense)
+        product: np.ndarray = np.zeros((self.terms, self.terms))
+        for k, (positions, values) in enumerate(self._slots):
+            first, weighted = positions * self.terms, values if times is None else values * times
+            for j, (places, others) in enumerate(other._slots):
+                if other is not self or j >= k:
+                    pairs = np.bincount(first + places, weighted * others, product.size)
+                    pairs = pairs.reshape(product.shape)
+                    product += pairs + pairs.T if other is self and j > k else pairs
+        mixed = _times(other._sparse.T, mine)
+        product[self.columns] = mixed.T
+        if other is not self:
+            theirs = other.dense if times is None else other.dense * times[:, None]
+            mixed = _times(self._sparse.T, theirs)
+        product[:, other.columns] += mixed
+        product[np.ix_(self.columns, other.columns)] = np.dot(mine.T, other.dense)
         return product
-
-    def _sparse_times(self, dense: np.ndarray) -> np.ndarray:
-        """The part that is not `dense`, transposed, times this."""
-        if dense.flags.c_contiguous:
-            return self._sparse.T @ dense
-        product = np.zeros((dense.shape[1], self.terms))
-        for positions, values in self._slots:
-            for row, column in zip(product, dense.T, strict=True):
-                row += np.bincount(positions, values * column, self.terms)
-        return product.T
 
     def crossed_sums(self, weights: csr_matrix) -> np.ndarray:
         """S'S for S = `weights @ self`, which is not written out if it is nearly all zeros."""
@@ -213,17 +204,21 @@ class Matrix:
 
     def between(self, middle: np.ndarray, other: Matrix) -> np.ndarray:
         """x'Mz for each row x of this matrix and the same row z of the other, (N,)."""
-        if self.plain and other.plain and not other.dense.flags.c_contiguous:
-            return np.einsum("ij,ij->j", middle.T @ self.dense.T, other.dense.T)
+        inner = middle if self.plain and other.plain else middle[self.columns][:, other.columns]
         if other.dense.flags.c_contiguous:
-            total = row_dots(self @ middle[:, other.columns], other.dense)
+            total = row_dots(self.dense @ inner, other.dense)
         else:
-            total = row_dots(self.along_each(middle[:, other.columns].T).T, other.dense)
-        for places, others in other._slots:
-            own = row_dots(self.dense, middle[self.columns].take(places, axis=1).T)
-            for positions, values in self._slots:
-                own += values * middle.take(positions * self.terms + places)
-            total += others * own
+            total = np.einsum("ij,ij->j", inner.T @ self.dense.T, other.dense.T)
+        if self.plain and other.plain:
+            return total
+        if other is self:
+            total += row_dots(self._sparse @ (middle + middle.T)[:, self.columns], self.dense)
+        else:
+            total += row_dots(self._sparse @ middle[:, other.columns], other.dense)
+            total += row_dots(other._sparse @ middle[self.columns].T, self.dense)
+        for positions, values in self._slots:
+            first = positions * self.terms
+            total += values * sum(own * middle.take(first + places) for places, own in other._slots)
         return total
 
     def along(self, directions: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -258,12 +253,20 @@ class Matrix:
 
     @cached_property
     def _sparse(self) -> csr_matrix:
-        starts = self.values.shape[1] * np.arange(len(self) + 1)
-        parts = self.values.ravel(), self.positions.ravel(), starts
+        slots, index = self.values.shape[1], np.int32 if self.values.size < 2**31 else np.int64
+        starts = slots * np.arange(len(self) + 1, dtype=index)
+        parts = self.values.ravel(), self.positions.astype(index, order="C").ravel(), starts
         return csr_matrix(parts, shape=(len(self), self.terms))
 
 
 Rows = np.ndarray | Matrix
+
+
+def _times(sparse: csc_matrix, dense: np.ndarray) -> np.ndarray:
+    """SciPy would first copy a matrix that is stored by column."""
+    if dense.flags.c_contiguous:
+        return sparse @ dense
+    return np.transpose([sparse @ column for column in dense.T])
 
 
 def _rows_of(array: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -57,6 +57,7 @@ def test_every_product_is_numpys(left, right, order):
         (ours.crossed_sums(sums), (sums @ x).T @ (sums @ x)),
         (ours.crossed_sums(spread), (spread @ x).T @ (spread @ x)),
         (ours.between(middle, other), np.einsum("ij,jk,ik->i", x, middle, z)),
+        (ours.between(middle, ours), np.einsum("ij,jk,ik->i", x, middle, x)),
         (quadratic(ours, middle @ middle.T), np.sum((x @ middle) ** 2, axis=1)),
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)

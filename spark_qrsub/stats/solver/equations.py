@@ -184,10 +184,9 @@ class Equations:
         """The covariance of the estimate if the rows were independent, with a unit density."""
         return sandwich(self.hat, self.unit_meat)
 
-    def stiffness(self, h: np.ndarray) -> np.ndarray:
-        """J if every row lay on the plane. It damps a step at each row's own scale."""
-        root = self.panel.matrix.scaled(np.sqrt(self.panel.row_weight / h))
-        return root.cross(root)
+    def stiffness(self, distance: np.ndarray) -> np.ndarray:
+        """J if each row's ψ changed evenly over this distance. It damps a step at that scale."""
+        return self.panel.matrix.cross(self.panel.matrix, self.panel.row_weight / distance)
 
     def trace(self, h: np.ndarray) -> np.ndarray:
         """Keeps J invertible, and a standard error huge, where no row is near."""

@@ -62,6 +62,9 @@ def _newton(
 ) -> np.ndarray | None:
     """Steps (J + μA)⁻¹ S, where the damping μ rises until a step is good.
 
+    A weighs a row by one over its residual, so one μ suits both a level that is at its root and a
+    rare one whose rows are all far off.
+
     With R ≠ I no objective exists, so a step is good if it shrinks the score's norm, or if the
     score still points along it (which, where there is an objective, lowers that). The score
     is bounded, so it cannot show that a rare term has been thrown far beyond the data; the
@@ -78,9 +81,9 @@ def _newton(
         if merit <= tolerance:
             return beta
         if jacobian is None:
-            jacobian = equations.jacobian(point) + trace
+            jacobian, stiffness = equations.jacobian(point) + trace, None
         if damping and stiffness is None:
-            stiffness = equations.stiffness(h + equations.dither)
+            stiffness = equations.stiffness(np.hypot(h + equations.dither, residual))
         damped = jacobian if stiffness is None else jacobian + damping * stiffness
         step = _step(damped, point.score, beta, penalty)
         moved = residual - x @ step
@@ -95,7 +98,7 @@ def _newton(
             beta, residual, point, merit, jacobian = beta + step, moved, trial, trial_merit, None
             damping = damping / 4 if damping > 1e-5 else 0.0
         else:
-            damping = max(4 * damping, 1e-3)
+            damping = max(4 * damping, 1e-2)
     return None
 
 
