@@ -14,6 +14,7 @@ from spark_qrsub.stats import threads
 from spark_qrsub.stats.basis import RankDeficient, dependences
 from spark_qrsub.stats.estimate import Estimates
 from spark_qrsub.stats.inference.subjects import Totals
+from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.penalty.selection import select_linearised
 from spark_qrsub.stats.refine.blocks import Blocks
 from spark_qrsub.stats.refine.condensed import Condensed, CondensedEquations, Picked
@@ -95,6 +96,7 @@ class _Passes:
         self.planner = Planner(
             sample, sample.gram, start.basis, layout, start.dither, table.result_budget, timed
         )
+        self._start = sample.panel
         self._sample: Picked | None = None
         self.count, self.changed = 0, False
         self.totals: Totals | None = None  # of the last
@@ -136,6 +138,9 @@ class _Passes:
             lost = _lost_rows(request, condensed, sample, inside)
             self.changed |= lost or condensed.rows != planner.layout.rows
 
+        # Under heavy tails, a sample that follows leverage has few ordinary rows.
+        typical = max(self._start, planner.sample.panel, key=_effective_rows)
+
         def advance(k: int) -> QuantileState:
             plane, far = request.planes[k], np.flatnonzero(~inside[k])
             beyond = sample.take(far, psi=plane.psi(sample.x, residuals[k]))
@@ -143,7 +148,7 @@ class _Passes:
             equations = CondensedEquations(
                 condensed.bands[k], beyond, plane, planner.dither, planner.sample, variance
             )
-            result = PassResult(equations, plane, edges[k])
+            result = PassResult(equations, plane, edges[k], typical)
             return advanced(states[k], result, self._basis.to_raw, can_grow)
 
         return threads.each(advance, range(len(states)))
@@ -184,6 +189,10 @@ class _Passes:
         if found := dependences(self.planner.gram, self._basis):
             raise RankDeficient(found, self._basis, whole=True)
         return False
+
+
+def _effective_rows(panel: Panel) -> float:
+    return float(1 / np.sum((panel.row_weight / panel.row_weight.sum()) ** 2))
 
 
 def _lost_rows(request: Request, condensed: Condensed, sample: Picked, inside: np.ndarray) -> bool:

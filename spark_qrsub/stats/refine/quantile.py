@@ -38,6 +38,7 @@ class PassResult:
     equations: CondensedEquations
     plane: Plane
     edges: np.ndarray  # how far the band reaches at each row of the table's sample
+    typical: Panel  # the sample that tells the residuals' scale best
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def advanced(
     """Solve the pass's equations, measure how far to trust the root, and decide."""
     equations, state = result.equations, replace(state, passes=state.passes + 1, last=result)
     try:
-        solution = _solved(state, equations, to_raw)
+        solution = _solved(state, result, to_raw)
     except (ConvergenceError, np.linalg.LinAlgError):
         error = 16 * (state.error + state.solution.rounded_cov)
         return replace(state, error=error, step=Step.WIDEN)
@@ -130,15 +131,15 @@ def _measured(
     )
 
 
-def _solved(state: QuantileState, equations: CondensedEquations, to_raw: np.ndarray) -> Solution:
-    before = state.solution
+def _solved(state: QuantileState, result: PassResult, to_raw: np.ndarray) -> Solution:
+    before, equations = state.solution, result.equations
     if state.full is not None and state.penalty is not None:
         return penalized(equations, state.full, before.beta, state.penalty, to_raw)
     if isinstance(before.bandwidth, PaperBandwidth):
         return solve_at(equations, before.bandwidth, before.beta)
     # Where a level of a few rows settles depends on the first bandwidth, so it is that of `solve`.
     rows, finest = before.bandwidth.count, before.bandwidth.finest
-    bandwidth = first_bandwidth(equations, before.beta, rows, finest)
+    bandwidth = first_bandwidth(equations, result.typical, before.beta, rows, finest)
     if equations.unread is not None:
         return settle(equations.roughly(), bandwidth, before.beta, free_rounds=0)
     return without_smoothing_bias(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spark_qrsub.stats.panel import Panel
 from spark_qrsub.stats.penalty.norms import Penalty
 from spark_qrsub.stats.solver.bandwidth import (
     Bandwidth,
@@ -61,7 +62,8 @@ def solve(
     beta = equations.hat @ (panel.y @ equations.z) if start is None else start
     if published is not None:
         return solve_at(equations, published, beta, warm=warm)
-    bandwidth = first_bandwidth(equations, beta, panel.rows, panel.of_response(finest_bandwidth))
+    finest = panel.of_response(finest_bandwidth)
+    bandwidth = first_bandwidth(equations, panel, beta, panel.rows, finest)
     if not warm:
         beta, warm = _shifted(equations, beta, bandwidth.scale.overall)
     return settle(equations, bandwidth, beta, warm)
@@ -78,10 +80,11 @@ def _shifted(equations: Equations, beta: np.ndarray, scale: float) -> tuple[np.n
     return beta + shift * constant, True
 
 
-def first_bandwidth(equations: Equations, beta: np.ndarray, rows: int, finest: float) -> Bandwidth:
-    """As if so many rows were independent, and all had the pooled scale."""
-    panel, tau = equations.subjects, equations.tau
-    floor = panel.of_response(least_scale)
+def first_bandwidth(
+    equations: Equations, panel: Panel, beta: np.ndarray, rows: int, finest: float
+) -> Bandwidth:
+    """As if so many rows were independent, and all had the panel's pooled scale."""
+    tau, floor = equations.tau, panel.of_response(least_scale)
     scale = residual_scale(panel, panel.residual(beta), tau, floor, equations.dither)
     unit = equations.unit_cov / normal_density(tau) ** 2
     return Bandwidth(scale, rows, scale.local**2 * unit, unit, finest)

@@ -101,6 +101,16 @@ def test_a_pass_that_outgrows_the_driver_is_made_again_for_fewer_rows(full, made
     assert_close(fit, full)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bandwidth_is_the_tables_though_few_sampled_rows_are_ordinary(seed, monkeypatch):
+    monkeypatch.setattr(plan, "_SAMPLE_ROWS", 2000)
+    panel = Scenario("I", 10).draw(30_000, np.random.default_rng(0))
+    panel = replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
+    options = Options((0.05,), size=panel.subjects, seed=seed)
+    (solution,) = estimate_condensed(panel, layout_of(panel, True), options).solutions
+    assert solution.bandwidth.scale.local == pytest.approx(1, abs=0.11)  # three deviations
+
+
 def long_panel(visits, rng, levels=1):
     """With a subject effect, and a factor whose level k has about 2^-k of the rows."""
     starts = np.append(0, np.cumsum(visits))
