@@ -101,14 +101,15 @@ def test_a_pass_that_outgrows_the_driver_is_made_again_for_fewer_rows(full, made
     assert_close(fit, full)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_bandwidth_is_the_tables_though_few_sampled_rows_are_ordinary(seed, monkeypatch):
+def test_the_bandwidth_is_the_tables_though_few_sampled_rows_are_ordinary(monkeypatch):
     monkeypatch.setattr(plan, "_SAMPLE_ROWS", 2000)
-    panel = Scenario("I", 10).draw(30_000, np.random.default_rng(0))
+    panel, misses = Scenario("I", 10).draw(30_000, np.random.default_rng(0)), []
     panel = replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
-    options = Options((0.05,), size=panel.subjects, seed=seed)
-    (solution,) = estimate_condensed(panel, layout_of(panel, True), options).solutions
-    assert solution.bandwidth.scale.local == pytest.approx(1, abs=0.11)  # three deviations
+    for seed in range(10):
+        options = Options((0.05,), size=panel.subjects, seed=seed)
+        (solution,) = estimate_condensed(panel, layout_of(panel, True), options).solutions
+        misses.append(solution.bandwidth.scale.local - 1)
+    assert np.sqrt(np.mean(np.square(misses))) < 0.06  # the start's 13,000 rows should give 0.04
 
 
 def long_panel(visits, rng, levels=1):
