@@ -29,7 +29,7 @@ _TIED_MOVE = 0.2  # of the usual gap between responses; no rows lie there, so it
 _APPROACH = 1 / 4
 _LEAST_APPROACHED = 40  # times the start's rows; a smaller table's first band is narrow enough
 _SAMPLE_ROWS, ROWS_A_TERM = 30_000, 300  # the least that make headway, in a sample or a band
-_RAMP_ROWS = 5000  # a term, from a ramp, which has too many to return them all
+_RAMP_ROWS = 8000  # a term, from a ramp that has too many; its errors then vary by 1.4%
 # Near rows of an approach, for each term and each time that the table outnumbers the start.
 _APPROACH_ROWS = 4  # thinning then adds about half of what the unread rows do
 _BUCKETS_A_TERM = 16  # a test of q terms needs many more buckets than q
