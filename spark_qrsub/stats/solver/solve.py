@@ -22,6 +22,9 @@ from spark_qrsub.stats.solver.newton import find_root, not_converged
 
 _ROUNDS = 60  # of updating the bandwidth, α and the root in turn, before `ConvergenceError`
 _ROUND_TOLERANCE = 1e-3  # standard errors: a round's root sets the bandwidth, and is no answer
+# An average over many terms would hide a rare level whose error still swings. So in the first
+# rounds no direction may change by more than so many times what the average may.
+_PATIENT, _WORST = 15, 3
 _TAME = 12  # robust standard deviations
 _FREE_ROUNDS = 5  # then α and the pooled scale stay, since both jump as a residual changes sign
 
@@ -105,7 +108,8 @@ def settle(
         solution = solve_at(equations, bandwidth, beta, warm=warm, tolerance=tolerance)
         change = _Change(bandwidth.cov, solution.cov)
         # Near a pile of ties the rounds can creep, by amounts that no longer matter.
-        if change.size(solution.beta - beta) < equations.settled * max(1, k / _FREE_ROUNDS):
+        size = max(change.size(solution.beta - beta), change.largest / _WORST * (k < _PATIENT))
+        if size < equations.settled * max(1, k / _FREE_ROUNDS):
             return solution
         if last is not None:
             stride = stride / 2 if change.undoes(last) else min(1.25 * stride, 1.0)
@@ -131,6 +135,7 @@ class _Change:
         share = np.clip(share, 1e-12, 1 - 1e-12)
         self.whiten = root.T @ vectors / norm[:, None] / np.sqrt(1 - share)  # W'ΣW = I, before
         self.logs = np.log(share / (1 - share))
+        self.largest = float(np.abs(self.logs).max()) / 2  # relative change of a standard error
 
     def size(self, step: np.ndarray) -> float:
         """A step in standard errors and their own relative change, averaged over directions."""

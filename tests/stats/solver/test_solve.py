@@ -12,6 +12,7 @@ from spark_qrsub.stats.solver import newton
 from spark_qrsub.stats.solver.correlation import Correlation
 from spark_qrsub.stats.solver.equations import Equations
 from spark_qrsub.stats.solver.smoothing_bias import WIDEST
+from spark_qrsub.stats.solver.solve import solve
 from spark_qrsub.study.scenarios import SCENARIOS, Scenario, skewed_panel
 from tests.panels import STRUCTURES, errors, exact_quantreg, fit_panel, to_panel, visits
 
@@ -159,3 +160,19 @@ def test_a_rare_term_comes_back_from_a_bad_start(structure, off):
     root = newton.find_root(equations, np.array([0.2, 0, 0, 0]), h)
     found = newton.find_root(equations, np.array([-0.2, 0, 0, off]), h)
     np.testing.assert_allclose(found, root, atol=1e-6)
+
+
+@pytest.mark.parametrize("gap", [6, 9, 12, 20])
+def test_a_rare_levels_error_settles_though_the_average_would_hide_it(gap, monkeypatch):
+    """The first level's median lies between two clumps."""
+    rng, level = np.random.default_rng(0), np.repeat(np.arange(200), 200)
+    y = 10 * rng.normal(size=len(level))
+    y[:200] = np.repeat([-9, -1, 1, 9], 50) * gap / 2 + rng.uniform(size=200)
+    panel = Panel.of_rows(np.eye(200)[level], y, np.ones(len(y)))
+
+    def deviations():
+        return np.sqrt(np.diag(solve(Equations(panel, 0.5, Correlation("independence", 1))).cov))
+
+    usual = deviations()
+    monkeypatch.setattr(Equations, "settled", 0.005)
+    np.testing.assert_allclose(usual, deviations(), rtol=0.1)
