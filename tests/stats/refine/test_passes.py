@@ -289,11 +289,15 @@ def test_rank_is_judged_on_the_whole_table(monkeypatch):
 
 
 def test_rows_of_high_leverage_keep_their_weight_in_the_correction():
+    """A bias shows over seeds. The draws hash the rows' last bits, which vary with the BLAS that
+    simulated them, so no one seed is the same draw on every machine."""
     panel = Scenario("I", 10).draw(40_000, np.random.default_rng(0))
     panel = replace(panel, x=np.column_stack([np.ones(panel.rows), panel.x]))
-    fit, full = (fit_panel(panel, tau=0.05, size=size, refine=True) for size in (8000, 10**6))
-    np.testing.assert_allclose(np.mean(errors(fit) / errors(full)), 1, atol=0.015)
-    assert_close(fit, full)
+    full = fit_panel(panel, tau=0.05, size=10**6, refine=True)
+    fits = [fit_panel(panel, seed, tau=0.05, size=8000, refine=True) for seed in range(4)]
+    np.testing.assert_allclose(np.mean([errors(fit) / errors(full) for fit in fits]), 1, atol=0.015)
+    for fit in fits:
+        assert_close(fit, full)
 
 
 def test_a_far_tail_is_reached_exactly():
